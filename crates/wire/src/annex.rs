@@ -1,0 +1,64 @@
+//! What a socket knows beyond its tag: options, multicast memberships and unusual addresses, as a list of values.
+
+use crate::Buffer;
+use crate::bytes::Reader;
+
+pub const CAPACITY: usize = 1024;
+
+/// An option's level and name. Level 0xFFFF holds what is no option.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Key(pub u16, pub u16);
+
+impl Key {
+    pub const NEAR: Self = Self(0xffff, 1);
+    pub const FAR: Self = Self(0xffff, 2);
+    /// The one key that may occur many times.
+    pub const MEMBERSHIP: Self = Self(0xffff, 3);
+}
+
+#[derive(Clone, Default)]
+pub struct Annex(Buffer<CAPACITY>);
+
+impl Annex {
+    /// Takes the values from the front of `bytes`, up to padding or damage.
+    pub fn decode(bytes: &[u8]) -> Self {
+        Self(Buffer::of(bytes)).without(|_, _| false)
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = (Key, &[u8])> {
+        let mut fields = Reader(&self.0);
+        core::iter::from_fn(move || {
+            let (key, len) = (Key(fields.u16()?, fields.u16()?), fields.u8()?);
+            Some((key, fields.take(len.into())?))
+        })
+    }
+
+    pub fn get(&self, key: Key) -> Option<&[u8]> {
+        self.entries().find(|entry| entry.0 == key).map(|entry| entry.1)
+    }
+
+    pub fn int(&self, key: Key) -> Option<i32> {
+        Reader(self.get(key)?).int()
+    }
+
+    pub fn without(&self, unwanted: impl Fn(Key, &[u8]) -> bool) -> Self {
+        let mut kept = Self::default();
+        for (key, value) in self.entries().filter(|&(key, value)| !unwanted(key, value)) {
+            kept.push(key, value);
+        }
+        kept
+    }
+
+    /// Adds a value. Returns false, and changes nothing, if there is no room.
+    pub fn push(&mut self, key: Key, value: &[u8]) -> bool {
+        let fits = value.len() <= usize::from(u8::MAX) && self.0.len() + 5 + value.len() <= CAPACITY;
+        if fits {
+            self.0.put(&key.0.to_le_bytes()).put(&key.1.to_le_bytes()).put(&[value.len() as u8]).put(value);
+        }
+        fits
+    }
+}

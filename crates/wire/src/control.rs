@@ -1,0 +1,45 @@
+//! Control messages (`cmsghdr`) as bytes, in the layout of 64-bit Linux.
+
+use crate::bytes::Reader;
+
+const HEADER_LEN: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Message<'a> {
+    pub level: i32,
+    pub kind: i32,
+    pub data: &'a [u8],
+}
+
+/// The messages in `control`. One whose length is impossible comes as `None` and ends the list.
+pub fn messages(mut control: &[u8]) -> impl Iterator<Item = Option<Message<'_>>> {
+    core::iter::from_fn(move || {
+        let mut header = Reader(control);
+        let (len, level, kind) = (u64::from_ne_bytes(header.array()?) as usize, header.int()?, header.int()?);
+        let data = control.get(HEADER_LEN..len);
+        control = data.and_then(|_| control.get(len.next_multiple_of(8)..)).unwrap_or_default();
+        Some(data.map(|data| Message { level, kind, data }))
+    })
+}
+
+/// Appends messages to a caller's buffer, cutting them short as the kernel does.
+pub struct Writer<'a> {
+    pub buffer: &'a mut [u8],
+    pub used: usize,
+    pub truncated: bool,
+}
+
+impl Writer<'_> {
+    pub fn put(&mut self, level: i32, kind: i32, data: &[u8]) {
+        let room = self.buffer.get_mut(self.used..).unwrap_or_default();
+        let wanted = HEADER_LEN + data.len();
+        self.truncated |= room.len() < wanted;
+        if room.len() >= HEADER_LEN {
+            let len = (wanted.min(room.len()) as u64).to_ne_bytes();
+            let bytes =
+                len.into_iter().chain(level.to_ne_bytes()).chain(kind.to_ne_bytes()).chain(data.iter().copied());
+            room.iter_mut().zip(bytes).for_each(|(to, from)| *to = from);
+            self.used += wanted.next_multiple_of(8).min(room.len());
+        }
+    }
+}

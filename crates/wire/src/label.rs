@@ -1,0 +1,111 @@
+//! The Unix address that a socket is bound to, which is all that its peer learns of it.
+//!
+//! Payload travels bare, so anything more that a receiver needs rides in the sender's address.
+
+use crate::bytes::Reader;
+use crate::{Buffer, Flow, Name};
+
+/// The `sun_path` of a Unix address.
+pub type UnixPath = Buffer<108>;
+
+pub const DEFAULT_HOPS: u8 = 64;
+const CLIENT: &[u8] = b"\0swrap/";
+const COURIER: &[u8] = b"\0swrap:";
+
+/// Identifies a capture file among those of one network; 0 is none.
+pub type CaptureId = u32;
+pub const CAPTURE_ID_BITS: u32 = 20;
+
+/// What an IP header would say of a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Envelope {
+    pub flow: Flow,
+    pub hops: u8,
+    pub class: u8,
+    /// The capture in which the sender recorded the packet.
+    pub capture: CaptureId,
+}
+
+impl Envelope {
+    pub const LEN: usize = 42;
+
+    pub fn plain(flow: Flow, capture: CaptureId) -> Self {
+        Self { flow, hops: DEFAULT_HOPS, class: 0, capture }
+    }
+
+    pub fn write<const N: usize>(&self, out: &mut Buffer<N>) {
+        out.put_address(self.flow.from).put_address(self.flow.to);
+        out.put(&[self.hops, self.class]).put(&self.capture.to_le_bytes());
+    }
+
+    pub fn read(fields: &mut Reader<'_>) -> Option<Self> {
+        let flow = Flow { from: fields.address()?, to: fields.address()? };
+        let envelope = Self { flow, hops: fields.u8()?, class: fields.u8()?, capture: fields.u32()? };
+        Some(envelope).filter(|_| flow.from.family() == flow.to.family())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Label {
+    /// A file in the network directory. The C original's files carry no capture.
+    File { name: Name, capture: Option<CaptureId> },
+    /// The abstract name of a stream that was not bound before it connected.
+    Client(Name),
+    /// An abstract name that states both addresses.
+    Courier(Envelope),
+}
+
+impl Label {
+    #[inline]
+    pub fn parse(path: &[u8]) -> Option<Self> {
+        if let Some(rest) = path.strip_prefix(COURIER) {
+            return Envelope::read(&mut Reader(rest)).map(Self::Courier);
+        }
+        let path = path.strip_suffix(b"\0").unwrap_or(path);
+        // A name is short, so a plain search from the end beats a vectorised one.
+        let slash = path.iter().rposition(|&byte| byte == b'/')?;
+        let (folder, name) = (path.get(..slash)?, Name::parse(path.get(slash + 1..)?)?);
+        match path.first()? {
+            0 => path.starts_with(CLIENT).then_some(Self::Client(name)),
+            _ => Some(Self::File { name, capture: folder.strip_suffix(b"/").map(read_spelling) }),
+        }
+    }
+}
+
+/// The address of a stream client in the network with the identity `network`.
+pub fn client(network: u64, name: Name) -> UnixPath {
+    let mut path = UnixPath::of(CLIENT);
+    name.write(path.put_hex(network.into(), 16).put(b"/"));
+    path
+}
+
+/// An address that carries `envelope`. `nonce` keeps it apart from others with the same one.
+pub fn courier(envelope: &Envelope, nonce: u64) -> UnixPath {
+    let mut path = UnixPath::of(COURIER);
+    envelope.write(&mut path);
+    *path.put(&nonce.to_le_bytes())
+}
+
+/// What follows the directory in the path that we bind: `capture` in binary, spelled with the components that
+/// change nothing in a path, then a double slash that tells our sockets from the original's.
+pub fn spelled(name: Name, capture: CaptureId) -> UnixPath {
+    let mut path = UnixPath::new();
+    for bit in (0..u32::BITS - capture.leading_zeros()).rev() {
+        path.put(if capture >> bit & 1 == 1 { b"/." } else { b"/" });
+    }
+    name.write(path.put(b"//"));
+    path
+}
+
+#[inline]
+fn read_spelling(mut folder: &[u8]) -> CaptureId {
+    let mut capture = 0;
+    for bit in 0..CAPTURE_ID_BITS {
+        (folder, capture) = match folder {
+            [rest @ .., b'/', b'.'] => (rest, capture | 1 << bit),
+            [rest @ .., b'/'] => (rest, capture),
+            _ => break,
+        };
+    }
+    capture
+}

@@ -1,0 +1,24 @@
+//! The formats and rules of the virtual network, with no I/O and no allocation.
+//!
+//! Whatever parses here takes untrusted bytes and answers `None` to bad ones; nothing may panic.
+#![no_std]
+#![forbid(unsafe_code)]
+#![deny(clippy::indexing_slicing, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+pub mod address;
+pub mod annex;
+pub mod bytes;
+pub mod control;
+pub mod frame;
+pub mod label;
+pub mod member;
+pub mod name;
+pub mod queue;
+pub mod sockaddr;
+pub mod tag;
+pub mod variable;
+
+pub use address::{Address, Family, Flow, Host, Scope, Subnet};
+pub use bytes::Buffer;
+pub use member::Member;
+pub use name::{Name, Place, Protocol};

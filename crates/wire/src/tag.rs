@@ -1,0 +1,185 @@
+//! The 64 bits that a wrapped socket carries in the kernel. With its name, they say what it is.
+
+use bitflags::bitflags;
+
+use crate::{Family, Host, Protocol, Subnet};
+
+/// The top byte. As a pacing rate, which is where the tag is kept, no program would ask for it.
+const MAGIC: u64 = 0xA5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Tcp,
+    Udp,
+    /// Samba's QUIC emulation, reporting `SOCK_STREAM`.
+    QuicStream,
+    /// The same, reporting `SOCK_DGRAM`.
+    QuicDatagram,
+    /// A UDP socket that has connected to a QUIC one.
+    UdpOverQuic,
+}
+
+impl Kind {
+    /// The protocol under which the socket is named and captured.
+    pub fn protocol(self) -> Protocol {
+        if self == Self::Tcp { Protocol::Tcp } else { Protocol::Udp }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Fresh,
+    Listening,
+    /// Connected, but `connect` has so far only said `EINPROGRESS`.
+    Connecting,
+    Connected,
+    /// Not connected, but `connect` has so far only said `EINPROGRESS`.
+    Failed,
+    /// Ready to start again after a failed or dissolved connection.
+    Idle,
+    /// A listener that was shut down.
+    Stopped,
+}
+
+/// The address that the socket is bound to, told relative to its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Near {
+    Unbound,
+    AsNamed,
+    Wildcard,
+    /// The named host's address in the other family.
+    OtherFamily,
+    LoopbackV6,
+    InAnnex,
+}
+
+/// The peer's address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Far {
+    None,
+    Host(Host, Family),
+    LoopbackV6,
+    InAnnex,
+}
+
+/// The error that the next call, or `SO_ERROR`, reports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pending {
+    None,
+    Refused,
+    TimedOut,
+    BrokenPipe,
+}
+
+bitflags! {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Flags: u32 {
+        const V6_ONLY = 1;
+        const REUSE_ADDRESS = 1 << 1;
+        const REUSE_PORT = 1 << 2;
+        const KEEP_ALIVE = 1 << 3;
+        const BROADCAST = 1 << 4;
+        const NO_DELAY = 1 << 5;
+        const CORK = 1 << 6;
+        const SHUT_READ = 1 << 7;
+        const SHUT_WRITE = 1 << 8;
+        /// TCP would have seen a reset by now.
+        const RESET = 1 << 9;
+        /// Handed to stdio or `splice`, which move data without calling the library.
+        const EXPOSED = 1 << 10;
+        const HAS_ANNEX = 1 << 11;
+        /// An option that the Unix socket itself holds was set.
+        const HAS_NATIVE_OPTIONS = 1 << 12;
+        /// Owns a file in the network directory.
+        const FILED = 1 << 13;
+        /// Has an abstract name.
+        const LABELLED = 1 << 14;
+        /// Came from `accept`.
+        const ACCEPTED = 1 << 15;
+        const NO_QUICK_ACK = 1 << 16;
+        /// Part of a datagram was sent with more to come.
+        const HOLDS_PART = 1 << 17;
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tag {
+    pub kind: Kind,
+    pub family: Family,
+    pub subnet: Subnet,
+    pub phase: Phase,
+    pub near: Near,
+    pub far: Far,
+    pub far_port: u16,
+    pub pending: Pending,
+    pub flags: Flags,
+}
+
+pub const KINDS: [Kind; 5] = [Kind::Tcp, Kind::Udp, Kind::QuicStream, Kind::QuicDatagram, Kind::UdpOverQuic];
+pub const PHASES: [Phase; 7] =
+    [Phase::Fresh, Phase::Listening, Phase::Connecting, Phase::Connected, Phase::Failed, Phase::Idle, Phase::Stopped];
+pub const NEARS: [Near; 6] =
+    [Near::Unbound, Near::AsNamed, Near::Wildcard, Near::OtherFamily, Near::LoopbackV6, Near::InAnnex];
+pub const PENDINGS: [Pending; 4] = [Pending::None, Pending::Refused, Pending::TimedOut, Pending::BrokenPipe];
+
+impl Tag {
+    pub fn new(kind: Kind, family: Family, subnet: Subnet) -> Self {
+        let (phase, near, far, pending) = (Phase::Fresh, Near::Unbound, Far::None, Pending::None);
+        Self { kind, family, subnet, phase, near, far, far_port: 0, pending, flags: Flags::empty() }
+    }
+
+    pub fn has(&self, flags: Flags) -> bool {
+        self.flags.intersects(flags)
+    }
+
+    pub fn is_connected(&self) -> bool {
+        matches!(self.phase, Phase::Connecting | Phase::Connected)
+    }
+
+    pub fn encode(&self) -> u64 {
+        let far = match self.far {
+            Far::None => 0,
+            Far::LoopbackV6 => 0x100,
+            Far::InAnnex => 0x1ff,
+            Far::Host(host, family) => (family as u64) << 8 | u64::from(host.number()),
+        };
+        let fields = [
+            (self.flags.bits().into(), 18),
+            (self.pending as u64, 2),
+            (self.far_port.into(), 16),
+            (far, 9),
+            (self.near as u64, 3),
+            (self.phase as u64, 3),
+            (self.subnet as u64, 1),
+            (self.family as u64, 1),
+            (self.kind as u64, 3),
+        ];
+        fields.iter().fold(MAGIC, |word, (field, width)| word << width | field)
+    }
+
+    pub fn decode(mut word: u64) -> Option<Self> {
+        let mut take = |width: u32| {
+            let field = word & ((1 << width) - 1);
+            word >>= width;
+            field as usize
+        };
+        let family = |bit| if bit == 0 { Family::V4 } else { Family::V6 };
+        let tag = Self {
+            kind: *KINDS.get(take(3))?,
+            family: family(take(1)),
+            subnet: if take(1) == 0 { Subnet::Loopback } else { Subnet::Ten },
+            phase: *PHASES.get(take(3))?,
+            near: *NEARS.get(take(3))?,
+            far: match take(9) {
+                0 => Far::None,
+                0x100 => Far::LoopbackV6,
+                0x1ff => Far::InAnnex,
+                code => Far::Host(Host::new(code as u8)?, family(code >> 8)),
+            },
+            far_port: take(16) as u16,
+            pending: *PENDINGS.get(take(2))?,
+            flags: Flags::from_bits_retain(take(18) as u32),
+        };
+        (word == MAGIC).then_some(tag)
+    }
+}

@@ -1,0 +1,50 @@
+//! The values of the `SOCKET_WRAPPER_*` variables. Each parser answers `None` to a bad one.
+
+use crate::{Host, Subnet};
+
+pub const DEFAULT_MTU: u16 = 1500;
+pub const DEFAULT_MAX_SOCKETS: usize = 65535;
+pub const MOST_SOCKETS: usize = 262_140;
+
+/// A decimal number; one too large to hold counts as the largest.
+fn number(value: &[u8]) -> Option<usize> {
+    let digits = value.trim_ascii();
+    let digits = Some(digits.strip_prefix(b"+").unwrap_or(digits)).filter(|digits| !digits.is_empty())?;
+    digits.iter().try_fold(0, |sum: usize, &digit| {
+        Some(sum.saturating_mul(10).saturating_add(char::from(digit).to_digit(10)? as usize))
+    })
+}
+
+pub fn host(value: &[u8]) -> Option<Host> {
+    Host::new(number(value)?.try_into().ok()?)
+}
+
+pub fn subnet(value: &[u8]) -> Option<Subnet> {
+    match value {
+        b"127.0.0.0" => Some(Subnet::Loopback),
+        b"10.53.57.0" => Some(Subnet::Ten),
+        _ => None,
+    }
+}
+
+pub fn mtu(value: &[u8]) -> Option<u16> {
+    match number(value)? {
+        0 => Some(DEFAULT_MTU),
+        size @ 512..=32768 => Some(size as u16),
+        _ => None,
+    }
+}
+
+pub fn max_sockets(value: &[u8]) -> Option<usize> {
+    number(value).map(|count| if count == 0 { DEFAULT_MAX_SOCKETS } else { count.min(MOST_SOCKETS) })
+}
+
+pub fn debug_level(value: &[u8]) -> Option<u8> {
+    let words = [("error", 0), ("warn", 1), ("warning", 1), ("debug", 2), ("trace", 3)];
+    let named = words.iter().find(|(word, _)| value.eq_ignore_ascii_case(word.as_bytes())).map(|&(_, level)| level);
+    named.or(number(value).filter(|&level| level <= 3).map(|level| level as u8))
+}
+
+pub fn switch(value: &[u8]) -> Option<bool> {
+    number(value).filter(|&value| value <= 1).map(|value| value == 1)
+}

@@ -1,0 +1,8 @@
+//! The capture: traffic as pcap, appended to one file by any number of processes.
+
+mod file;
+mod ledger;
+mod stream;
+
+pub use file::Capture;
+pub use stream::{Conversation, Side};

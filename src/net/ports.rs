@@ -1,0 +1,52 @@
+//! Choosing ephemeral ports.
+//!
+//! Each process counts up from a random place, so it seldom tries a port in use however many it holds. As on Linux,
+//! `bind` prefers odd ports and `connect` even ones.
+
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicI32, AtomicU32};
+
+use wire::address::EPHEMERAL_PORTS;
+
+use crate::sys::process;
+
+const COUNT: u32 = (*EPHEMERAL_PORTS.end() - *EPHEMERAL_PORTS.start() + 1) as u32;
+/// Tries at random places before the search becomes thorough.
+pub const QUICK_TRIES: usize = 48;
+
+pub struct Ports {
+    /// The next port, as an offset into the range.
+    next: AtomicU32,
+    /// The process that chose the place, so that a forked child chooses its own.
+    process: AtomicI32,
+}
+
+pub static FOR_BIND: Ports = Ports::new(1);
+pub static FOR_CONNECT: Ports = Ports::new(0);
+
+impl Ports {
+    const fn new(parity: u32) -> Self {
+        Self { next: AtomicU32::new(parity), process: AtomicI32::new(0) }
+    }
+
+    fn jump(&self, parity: u32) {
+        self.next.store((process::random() as u32 % COUNT) & !1 | parity & 1, Relaxed);
+    }
+
+    /// The ports to try, for as long as they turn out to be taken.
+    pub fn candidates(&self) -> impl Iterator<Item = u16> {
+        let quick = (0..QUICK_TRIES).map(|tried| {
+            if tried > 0 || self.process.swap(process::memory_owner(), Relaxed) != process::memory_owner() {
+                // When one parity is all but used up, change to the other for good.
+                self.jump(self.next.load(Relaxed) + u32::from(tried == QUICK_TRIES / 2));
+            }
+            self.next.fetch_add(2, Relaxed)
+        });
+        let thorough = (0..COUNT).map(|_| self.next.fetch_add(1, Relaxed));
+        quick.chain(thorough).map(|offset| nth(offset.into()))
+    }
+}
+
+pub fn nth(offset: u64) -> u16 {
+    EPHEMERAL_PORTS.start() + (offset % u64::from(COUNT)) as u16
+}

@@ -1,0 +1,184 @@
+//! `connect` on a stream.
+
+use core::time::Duration;
+
+use wire::label::{self, Envelope};
+use wire::member::Traits;
+use wire::sockaddr::{self, AF_UNSPEC};
+use wire::tag::{Far, Flags, Kind, Near, Pending, Phase};
+use wire::{Address, Flow, Member, Name, Place};
+
+use super::{bind, datagram, destination, open, options, state};
+use crate::log::{Outcome, log};
+use crate::net::ports;
+use crate::socket::Socket;
+use crate::sys::Result;
+use crate::sys::errno::{
+    EADDRINUSE, EADDRNOTAVAIL, EAGAIN, ECONNABORTED, ECONNREFUSED, ECONNRESET, EINPROGRESS, EINVAL, EISCONN, ENOENT,
+    EPROTOTYPE, ETIMEDOUT,
+};
+use crate::sys::process::{self, Backoff};
+use crate::sys::socket::UnixAddress;
+
+/// How long a non-blocking connect waits for room in a full backlog. The kernel cannot finish it later.
+const BACKLOG_WAIT: Duration = Duration::from_millis(200);
+
+pub fn connect(socket: &mut Socket, given: &[u8]) -> Result<()> {
+    process::allow_cancellation();
+    let dissolve = sockaddr::family_field(given).ok_or(EINVAL)? == AF_UNSPEC;
+    match socket.tag.phase {
+        _ if socket.tag.kind == Kind::Udp && dissolve => datagram::disconnect(socket),
+        _ if matches!(socket.tag.kind, Kind::Udp | Kind::UdpOverQuic) => datagram::connect(socket, given),
+        _ if dissolve => disconnect(socket),
+        Phase::Listening | Phase::Connected => Err(EISCONN),
+        Phase::Connecting | Phase::Failed => conclude(socket),
+        Phase::Fresh | Phase::Idle | Phase::Stopped => start(socket, given, socket.fd.is_nonblocking()),
+    }
+}
+
+/// A second `connect` tells how a non-blocking one ended.
+fn conclude(socket: &mut Socket) -> Result<()> {
+    if socket.tag.phase == Phase::Connecting && state::of(socket) != state::State::Close {
+        socket.tag.phase = Phase::Connected;
+        return socket.save();
+    }
+    let reset = socket.fd.number_option(libc::SO_ERROR).is_ok_and(|error| error != 0);
+    let errno = socket.take_error().unwrap_or(if reset { ECONNRESET } else { ECONNABORTED });
+    disconnect(socket).and(Err(errno))
+}
+
+fn disconnect(socket: &mut Socket) -> Result<()> {
+    if socket.tag.is_connected() || socket.tag.phase == Phase::Listening {
+        return bind::restart(socket);
+    }
+    if socket.tag.phase == Phase::Failed {
+        (socket.tag.phase, socket.tag.far) = (Phase::Idle, Far::None);
+    }
+    socket.tag.flags -= Flags::SHUT_READ | Flags::SHUT_WRITE;
+    socket.save()
+}
+
+/// Connects at once. With `in_progress`, it only claims to have begun, and keeps the result for later.
+pub fn start(socket: &mut Socket, given: &[u8], in_progress: bool) -> Result<()> {
+    if socket.tag.phase == Phase::Stopped {
+        bind::restart(socket)?;
+    }
+    let to = destination::of_connect(&mut socket.tag, given)?;
+    let outcome = establish(socket, to, in_progress);
+    log!(DEBUG, "connect", "descriptor {} from {} to {to}: {}", socket.fd.0, socket.local(), Outcome(&outcome));
+    match outcome {
+        Ok(()) | Err(ECONNREFUSED | ETIMEDOUT) if in_progress => Err(EINPROGRESS),
+        outcome => outcome,
+    }
+}
+
+pub fn establish(socket: &mut Socket, to: Address, in_progress: bool) -> Result<()> {
+    let name =
+        if socket.tag.near == Near::Unbound { open::refresh_settings(socket).map(|()| None)? } else { socket.name() };
+    let flow = destination::route(socket.network(), &socket.tag, name, socket.bound_ip(name), to)?;
+    let outcome = dial(socket, flow, name);
+    socket.tag.pending = match outcome {
+        Ok(()) => Pending::None,
+        Err(ECONNREFUSED) => Pending::Refused,
+        Err(ETIMEDOUT) => Pending::TimedOut,
+        Err(errno) => return socket.save().and(Err(errno)),
+    };
+    socket.set_peer(flow.to)?;
+    if outcome.is_ok() {
+        socket.tag.phase = if in_progress { Phase::Connecting } else { Phase::Connected };
+        socket.tag.flags -= Flags::SHUT_READ | Flags::SHUT_WRITE;
+        socket.save()?;
+        // This also wakes whoever already waits for the socket to become writable.
+        options::widen_send_buffer(socket);
+        socket.conversation().inspect(|conversation| conversation.opened());
+        return Ok(());
+    }
+    socket.tag.phase = Phase::Failed;
+    socket.conversation().inspect(|conversation| conversation.refused());
+    if !in_progress {
+        (socket.tag.phase, socket.tag.far, socket.tag.pending) = (Phase::Idle, Far::None, Pending::None);
+        socket.tag.flags -= Flags::SHUT_READ | Flags::SHUT_WRITE;
+    }
+    socket.save().and(outcome)
+}
+
+/// Connects the Unix socket to the listener for `flow`. `name` is the socket's own, if it was bound.
+fn dial(socket: &mut Socket, mut flow: Flow, name: Option<Name>) -> Result<()> {
+    let (network, mut ports) = (socket.network(), ports::FOR_CONNECT.candidates());
+    flow.from.port = name.map(|name| name.port).or_else(|| ports.next()).unwrap_or(0);
+    for verify in [false, true] {
+        let Some(found) = network.find(socket.tag.kind.protocol(), flow, verify) else { break };
+        let mut noted = false;
+        match name {
+            Some(name) => noted = leave_note(socket, name, &found.member, flow)?,
+            None => introduce(socket, &found.member, flow, &mut ports)?,
+        }
+        let (listener, mut backoff) = (network.directory().entry(&found.member.name.file())?, Backoff::new());
+        let outcome = loop {
+            match listener.reach(|address| socket.fd.connect(address)) {
+                Err(EAGAIN) if backoff.pause() < BACKLOG_WAIT => {}
+                Err(EAGAIN) => break Err(ETIMEDOUT),
+                outcome => break outcome,
+            }
+        };
+        if noted && outcome.is_err() {
+            socket.publish()?;
+        }
+        if !matches!(outcome, Err(ECONNREFUSED | ENOENT | EPROTOTYPE)) {
+            return outcome;
+        }
+    }
+    network.directory().check().and(Err(ECONNREFUSED))
+}
+
+/// Lists a bound client with its peer if its name alone would mislead the listener. Returns whether it did.
+fn leave_note(socket: &Socket, name: Name, listener: &Member, flow: Flow) -> Result<bool> {
+    let misleads = listener.reach().assume(socket.tag.subnet, name) != flow;
+    let Some(member) = socket.member().filter(|_| misleads) else { return Ok(false) };
+    socket.network().publish(Member { peer: Some(flow.to), ..member }, core::iter::empty()).map(|()| true)
+}
+
+/// Gives an unbound client a name from which `listener` can tell the addresses. `flow` has the first port to try.
+fn introduce(
+    socket: &mut Socket,
+    listener: &Member,
+    mut flow: Flow,
+    ports: &mut impl Iterator<Item = u16>,
+) -> Result<()> {
+    let (network, original) = (socket.network(), listener.traits.contains(Traits::ORIGINAL));
+    let tells = |name: Name, flow: Flow| listener.reach().assume(network.subnet, name) == flow;
+    if let Some(old) = socket.name() {
+        // An earlier attempt named the socket, and that cannot be undone.
+        let flow = Flow { from: Address { port: old.port, ..flow.from }, ..flow };
+        let stated = label::Label::parse(&socket.fd.unix_name()?);
+        let serves = match stated {
+            Some(label::Label::Courier(envelope)) => !original && envelope.flow == flow,
+            _ => tells(old, flow) && (!original || socket.tag.has(Flags::FILED)),
+        };
+        if serves {
+            return Ok(());
+        }
+        open::renew(socket)?;
+    }
+    if original {
+        let place = Place::Host(network.settings.host, flow.to.family());
+        let name = Name { place, port: 0, ..socket.name_for(flow.from) };
+        network.claim(socket.fd, Member::new(name, name.address(network.subnet).ip, Traits::empty()), 0)?;
+        socket.tag.flags |= Flags::FILED;
+        return Ok(());
+    }
+    // An abstract name costs far less than a file, and goes away by itself.
+    loop {
+        let (name, identity) = (socket.name_for(flow.from), network.directory().identity());
+        let path = if tells(name, flow) {
+            label::client(identity, name)
+        } else {
+            label::courier(&Envelope::plain(flow, 0), identity)
+        };
+        let clashes = flow.from == flow.to;
+        match if clashes { Err(EADDRINUSE) } else { socket.fd.bind(&UnixAddress::new(&path)) } {
+            Err(EADDRINUSE) => flow.from.port = ports.next().ok_or(EADDRNOTAVAIL)?,
+            bound => return bound.map(|()| socket.tag.flags |= Flags::LABELLED),
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Control messages on UDP sockets.
+
+use core::ffi::c_int;
+use core::net::{IpAddr, Ipv4Addr};
+
+use libc::{IPPROTO_IP as V4, IPPROTO_IPV6 as V6};
+use wire::address::mapped;
+use wire::annex::Annex;
+use wire::bytes::Reader;
+use wire::control::{Message, Writer, messages};
+use wire::label::Envelope;
+use wire::{Buffer, Family, Scope, sockaddr};
+
+use super::key;
+use super::send::Plan;
+use crate::net::Network;
+use crate::socket;
+use crate::sys::Result;
+use crate::sys::errno::{EINVAL, ENETUNREACH};
+use crate::table::{View, Wants};
+
+/// Everything arrives on the loopback interface.
+const INTERFACE: [u8; 4] = 1_i32.to_ne_bytes();
+
+#[derive(Clone, Copy)]
+enum Content {
+    PacketInfoV4,
+    PacketInfoV6,
+    Hops,
+    ClassByte,
+    Class,
+    Destination,
+}
+
+/// In the kernel's order: the level, the option that asks, the message's type, the packets it is for, and its content.
+const REPORTS: [(c_int, c_int, c_int, Option<Family>, Content); 10] = [
+    (V6, libc::IPV6_RECVPKTINFO, libc::IPV6_PKTINFO, None, Content::PacketInfoV6),
+    (V4, libc::IP_PKTINFO, libc::IP_PKTINFO, Some(Family::V4), Content::PacketInfoV4),
+    (V4, libc::IP_RECVTTL, libc::IP_TTL, Some(Family::V4), Content::Hops),
+    (V4, libc::IP_RECVTOS, libc::IP_TOS, Some(Family::V4), Content::ClassByte),
+    (V4, libc::IP_RECVORIGDSTADDR, libc::IP_ORIGDSTADDR, Some(Family::V4), Content::Destination),
+    (V6, libc::IPV6_RECVHOPLIMIT, libc::IPV6_HOPLIMIT, Some(Family::V6), Content::Hops),
+    (V6, libc::IPV6_RECVTCLASS, libc::IPV6_TCLASS, Some(Family::V6), Content::Class),
+    (V6, libc::IPV6_2292PKTINFO, libc::IPV6_2292PKTINFO, Some(Family::V6), Content::PacketInfoV6),
+    (V6, libc::IPV6_2292HOPLIMIT, libc::IPV6_2292HOPLIMIT, Some(Family::V6), Content::Hops),
+    (V6, libc::IPV6_RECVORIGDSTADDR, libc::IPV6_ORIGDSTADDR, Some(Family::V6), Content::Destination),
+];
+
+pub fn wants(annex: &Annex) -> Wants {
+    REPORTS.iter().rev().fold(0, |wants, row| wants << 1 | Wants::from(annex.int(key(row.0, row.1)).unwrap_or(0) != 0))
+}
+
+/// Writes the messages that the socket has asked for.
+pub fn report(view: &View, envelope: &Envelope, out: &mut Writer<'_>) {
+    let to = envelope.flow.to;
+    let v4 = |ip| mapped(ip).to_ipv4_mapped().unwrap_or(Ipv4Addr::UNSPECIFIED).octets();
+    // The address to answer from, which for a broadcast is not the one that it was sent to.
+    let own = socket::source(super::network(view), Some(view.reach.name), to.ip, envelope.flow.from.ip);
+    for (bit, &(level, _, kind, family, content)) in REPORTS.iter().enumerate() {
+        if view.wants >> bit & 1 == 0 || family.is_some_and(|family| family != to.family()) {
+            continue;
+        }
+        let mut data = Buffer::<28>::new();
+        match content {
+            Content::PacketInfoV4 => data.put(&INTERFACE).put(&v4(own)).put(&v4(to.ip)),
+            Content::PacketInfoV6 => data.put_ip(to.ip).put(&INTERFACE),
+            Content::Hops => data.put(&c_int::from(envelope.hops).to_ne_bytes()),
+            Content::ClassByte => data.put(&[envelope.class]),
+            Content::Class => data.put(&c_int::from(envelope.class).to_ne_bytes()),
+            Content::Destination => data.put(&sockaddr::write(to, to.family())),
+        };
+        out.put(level, kind, &data);
+    }
+}
+
+/// Changes `plan` as the messages in `control` ask.
+pub fn apply(network: Network, control: &[u8], plan: &mut Plan) -> Result<()> {
+    for message in messages(control) {
+        let Message { level, kind, data } = message.ok_or(EINVAL)?;
+        let int = |range: core::ops::RangeInclusive<c_int>| {
+            data.try_into().ok().map(c_int::from_ne_bytes).filter(|value| range.contains(value)).ok_or(EINVAL)
+        };
+        let envelope = &mut plan.envelope;
+        match (envelope.flow.to.family(), level, kind) {
+            (_, libc::SOL_UDP, libc::UDP_SEGMENT) => {
+                plan.segment = u16::from_ne_bytes(data.try_into().map_err(|_| EINVAL)?)
+            }
+            (_, V6, libc::IPV6_PKTINFO | libc::IPV6_2292PKTINFO) => {
+                set_source(network, envelope, Reader(data.get(..20).ok_or(EINVAL)?).ip().ok_or(EINVAL)?)?;
+            }
+            (Family::V4, V4, libc::IP_PKTINFO) => {
+                let [_, _, _, _, a, b, c, d, _, _, _, _] = *data else { return Err(EINVAL) };
+                set_source(network, envelope, Ipv4Addr::new(a, b, c, d).into())?;
+            }
+            (Family::V4, V4, libc::IP_TTL) => envelope.hops = int(1..=255)? as u8,
+            (Family::V4, V4, libc::IP_TOS) => {
+                envelope.class = if let [class] = *data { class } else { int(0..=255)? as u8 }
+            }
+            (Family::V6, V6, libc::IPV6_HOPLIMIT | libc::IPV6_2292HOPLIMIT) => {
+                envelope.hops = int(-1..=255)?.try_into().unwrap_or(envelope.hops);
+            }
+            (Family::V6, V6, libc::IPV6_TCLASS) => envelope.class = int(-1..=255)?.try_into().unwrap_or(envelope.class),
+            // These shape headers that do not exist here.
+            (Family::V4, V4, libc::IP_RETOPTS) => {}
+            (Family::V6, V6, libc::IPV6_FLOWINFO | libc::IPV6_DONTFRAG | libc::IPV6_HOPOPTS..=libc::IPV6_DSTOPTS) => {}
+            (Family::V4, V4, _) | (Family::V6, V6, _) | (_, libc::SOL_UDP, _) => return Err(EINVAL),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn set_source(network: Network, envelope: &mut Envelope, ip: IpAddr) -> Result<()> {
+    match network.subnet.scope(ip) {
+        Scope::Wildcard => Ok(()),
+        _ if Family::of(ip) != envelope.flow.to.family() => Err(EINVAL),
+        Scope::Broadcast | Scope::Multicast => Err(EINVAL),
+        _ if !network.has(ip) => Err(if ip.is_ipv4() { ENETUNREACH } else { EINVAL }),
+        _ => {
+            envelope.flow.from.ip = ip;
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! UDP sockets.
+
+mod connect;
+mod control;
+mod cork;
+mod receive;
+mod send;
+
+pub use connect::{connect, disconnect, pin};
+pub use receive::{clear_notice, receive};
+pub use send::send;
+use wire::label::DEFAULT_HOPS;
+
+use super::options::{self, key};
+use crate::net::{Network, bell};
+use crate::socket::Socket;
+use crate::sys::{Fd, Result};
+use crate::table::{self, Marks, View};
+
+#[inline]
+fn network(view: &View) -> Network {
+    Network { settings: view.settings, subnet: view.tag.subnet }
+}
+
+#[inline]
+fn is_current(view: &View) -> bool {
+    view.bell.is_some() && view.bell == bell::read(view.reach.name.port)
+}
+
+/// The remembered view of `fd`, if no process has changed anything since.
+#[inline]
+fn remembered_view(fd: Fd) -> Option<View> {
+    table::view(fd).filter(is_current)
+}
+
+/// Reads the socket from the kernel. `None` if it is not bound.
+#[inline(never)]
+fn fresh_view(fd: Fd) -> Result<Option<View>> {
+    let Some((name, capture)) = Socket::look(fd)?.label() else { return Ok(None) };
+    // A name never changes, but all else must be read after the bell.
+    let bell = bell::read(name.port);
+    let socket = Socket::look(fd)?;
+    let (annex, ip) = (socket.annex(), socket.bound_ip(Some(name)));
+    let number = |level, name, default: u8| annex.int(key(level, name)).map_or(default, |value| value as u8);
+    let marks = |level, hops, multicast_hops, class| Marks {
+        hops: number(level, hops, DEFAULT_HOPS),
+        multicast_hops: number(level, multicast_hops, 1),
+        class: number(level, class, 0),
+    };
+    let (v4, v6) = (libc::IPPROTO_IP, libc::IPPROTO_IPV6);
+    let view = View {
+        settings: socket.settings,
+        bell,
+        tag: socket.tag,
+        reach: socket.member_at(name, ip).reach(),
+        ip,
+        peer: socket.peer(),
+        capture,
+        marks: [
+            marks(v4, libc::IP_TTL, libc::IP_MULTICAST_TTL, libc::IP_TOS),
+            marks(v6, libc::IPV6_UNICAST_HOPS, libc::IPV6_MULTICAST_HOPS, libc::IPV6_TCLASS),
+        ],
+        wants: control::wants(&annex),
+        reports_errors: number(v4, libc::IP_RECVERR, 0) | number(v6, libc::IPV6_RECVERR, 0) != 0,
+        segment: annex.int(key(libc::IPPROTO_UDP, libc::UDP_SEGMENT)).unwrap_or(0) as u16,
+        // A socket stops polling as writable when a quarter of its buffer is taken, and a deaf receiver holds 11.
+        largest_bare: options::widen_datagram_buffer(fd) / 64,
+        backlog: socket.network().has_backlog(name),
+    };
+    if socket.tag.kind == wire::tag::Kind::Udp {
+        table::remember_view(fd, view);
+    }
+    Ok(Some(view))
+}

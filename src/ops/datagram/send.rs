@@ -1,0 +1,167 @@
+//! Sending a datagram.
+
+use wire::frame::largest_datagram;
+use wire::label::Envelope;
+use wire::sockaddr::{self, AF_INET, AF_INET6, AF_UNSPEC};
+use wire::tag::{Flags, Kind, Pending};
+use wire::{Address, Family};
+
+use super::{connect, control, cork, fresh_view, network, receive, remembered_view};
+use crate::capture::Capture;
+use crate::config;
+use crate::log::log;
+use crate::net::{Datagram, Delivery};
+use crate::ops::{self, Outgoing, bind, destination};
+use crate::socket::Socket;
+use crate::sys::errno::{EAFNOSUPPORT, ECONNREFUSED, EDESTADDRREQ, EINVAL, EMSGSIZE, EOPNOTSUPP, EPIPE};
+use crate::sys::memory::Scratch;
+use crate::sys::user::Data;
+use crate::sys::{Fd, Result, process};
+use crate::table::View;
+
+/// Linux's `UDP_MAX_SEGMENTS`.
+const MOST_SEGMENTS: usize = 128;
+
+/// Where a message goes, and the size of the datagrams into which it is cut, or 0.
+pub struct Plan {
+    pub envelope: Envelope,
+    pub segment: u16,
+}
+
+#[inline]
+pub fn send(fd: Fd, message: &Outgoing<'_>) -> Result<usize> {
+    process::allow_cancellation();
+    match remembered_view(fd).is_some_and(|view| send_quickly(fd, &view, message)) {
+        true => Ok(message.data.len()),
+        false => send_carefully(fd, message),
+    }
+}
+
+/// Only a success counts here: the view is a memory, and nothing but a system call on `fd` can confirm it.
+#[inline]
+fn send_quickly(fd: Fd, view: &View, message: &Outgoing<'_>) -> bool {
+    let usual = view.tag.pending == Pending::None && !view.tag.has(Flags::CORK | Flags::HOLDS_PART);
+    let plan =
+        plan(view, message).ok().filter(|plan| usual && plan.segment == 0 && message.flags & libc::MSG_MORE == 0);
+    plan.is_some_and(|plan| {
+        let deliver = |datagram: &Datagram<'_>| network(view).deliver_quickly(datagram).then_some(()).ok_or(EINVAL);
+        transmit(fd, view, plan.envelope, message.data, deliver).is_ok()
+    })
+}
+
+#[inline]
+fn destination(view: &View, given: Option<&[u8]>) -> Result<Address> {
+    let layout = match (view.tag.family, given.map(sockaddr::family_field)) {
+        (_, None) | (Family::V6, Some(Some(AF_UNSPEC))) => return view.peer.ok_or(EDESTADDRREQ),
+        (Family::V4, _) | (Family::V6, Some(Some(AF_INET))) => Family::V4,
+        (Family::V6, Some(Some(AF_INET6))) => Family::V6,
+        (Family::V6, _) => return Err(EINVAL),
+    };
+    let given = given.unwrap_or_default();
+    let to = sockaddr::read(given, layout).ok_or(EINVAL)?;
+    if layout == Family::V4 && !matches!(sockaddr::family_field(given), Some(AF_INET | AF_UNSPEC)) {
+        return Err(EAFNOSUPPORT);
+    }
+    if to.port == 0 { Err(EINVAL) } else { Ok(to) }
+}
+
+#[inline]
+fn plan(view: &View, message: &Outgoing<'_>) -> Result<Plan> {
+    let (network, name, len) = (network(view), view.reach.name, message.data.len());
+    let to = destination(view, message.to);
+    if view.tag.family == Family::V4 || to.is_ok_and(|to| to.ip.is_ipv4()) {
+        match () {
+            () if len > usize::from(u16::MAX) => return Err(EMSGSIZE),
+            () if message.flags & libc::MSG_OOB != 0 => return Err(EOPNOTSUPP),
+            () => {}
+        }
+    }
+    let flow = destination::route(network, &view.tag, Some(name), view.ip, to?)?;
+    let marks = view.marks(flow.to.family());
+    let hops = if flow.to.ip.is_multicast() { marks.multicast_hops } else { marks.hops };
+    let mut plan = Plan { envelope: Envelope { flow, hops, class: marks.class, capture: 0 }, segment: view.segment };
+    if !message.control.is_empty() {
+        control::apply(network, message.control, &mut plan)?;
+    }
+    match () {
+        () if len > largest_datagram(flow.to.family()) => Err(EMSGSIZE),
+        () if view.tag.has(Flags::SHUT_WRITE) => Err(EPIPE),
+        () if plan.segment != 0 && len > usize::from(plan.segment) * MOST_SEGMENTS => Err(EINVAL),
+        () => Ok(plan),
+    }
+}
+
+/// Hands one datagram to `deliver`, and records it. The capture is held meanwhile, so no reply can get there first.
+#[inline]
+fn transmit<T>(
+    fd: Fd,
+    view: &View,
+    envelope: Envelope,
+    data: Data<'_>,
+    deliver: impl FnOnce(&Datagram<'_>) -> Result<T>,
+) -> Result<T> {
+    let capture = Capture::open(view.settings);
+    let envelope =
+        Envelope { capture: if capture.is_some() { Capture::last_id(view.settings) } else { 0 }, ..envelope };
+    let bulky = data.len() > view.largest_bare as usize;
+    let outcome = deliver(&Datagram { envelope, data, fd, name: view.reach.name, named_capture: view.capture, bulky })?;
+    if let Some(mut capture) = capture {
+        capture.datagram(&envelope, data, data.len());
+    }
+    Ok(outcome)
+}
+
+#[inline(never)]
+fn send_carefully(fd: Fd, message: &Outgoing<'_>) -> Result<usize> {
+    let mut socket = Socket::look(fd)?;
+    if socket.tag.kind != Kind::Udp {
+        return ops::stream::send(fd, socket.settings.capture.is_some(), message);
+    }
+    bind::ensure_bound(&mut socket)?;
+    let view =
+        remembered_view(fd).filter(|view| view.tag == socket.tag).map_or_else(|| fresh_view(fd)?.ok_or(EINVAL), Ok)?;
+    let more = message.flags & libc::MSG_MORE != 0 || socket.tag.has(Flags::CORK);
+    if more || socket.tag.has(Flags::HOLDS_PART) {
+        if let Some((plan, whole, len)) = cork::add(&mut socket, message.data, more, || plan(&view, message))? {
+            dispatch(&mut socket, &view, &plan, Data::of(whole.get(..len).unwrap_or_default()))?;
+        }
+    } else {
+        let plan = plan(&view, message)?;
+        message.data.check()?;
+        dispatch(&mut socket, &view, &plan, message.data)?;
+    }
+    Ok(message.data.len())
+}
+
+/// Sends `data` as planned, and deals with a refusal.
+fn dispatch(socket: &mut Socket, view: &View, plan: &Plan, data: Data<'_>) -> Result<()> {
+    let (fd, flow) = (socket.fd, plan.envelope.flow);
+    let one = |data| transmit(fd, view, plan.envelope, data, |datagram| network(view).deliver(datagram));
+    let delivery = match usize::from(plan.segment) {
+        size if size == 0 || size >= data.len() => one(data)?,
+        size => {
+            let mut spare = Scratch::new(data.len())?;
+            let mut segments = data.bytes(0..data.len(), &mut spare).chunks(size);
+            segments.try_fold(Delivery::Sent, |_, segment| {
+                transmit(fd, view, plan.envelope, Data::of(segment), |datagram| network(view).deliver(datagram))
+            })?
+        }
+    };
+    let to_peer = view.peer == Some(flow.to);
+    if delivery == Delivery::Quic && to_peer && config::allows_seqpacket_fallback() {
+        connect::fall_back(socket, flow.to)?;
+        return ops::send(fd, &Outgoing::new(data, 0)).map(drop);
+    }
+    let refused = delivery != Delivery::Sent;
+    if refused {
+        log!(DEBUG, "send", "descriptor {} from {} to {}: nobody has the port", fd.0, flow.from, flow.to);
+    }
+    let pending = if refused && (to_peer || view.reports_errors) { Pending::Refused } else { Pending::None };
+    if socket.tag.pending != pending {
+        socket.tag.pending = pending;
+        socket.save()?;
+        if pending == Pending::None { receive::clear_notice(socket) } else { network(view).wake(view.reach.name) }
+    }
+    // Linux would let this send succeed, but harnesses poll for a server this way.
+    if refused && to_peer { Err(ECONNREFUSED) } else { Ok(()) }
+}

@@ -1,0 +1,108 @@
+//! Closing and copying descriptors, and handing them to code that will not call us.
+
+use core::ops::RangeInclusive;
+
+use wire::tag::{Flags, Kind};
+
+use super::datagram;
+use crate::capture::Capture;
+use crate::config;
+use crate::log::log;
+use crate::net::directory::Directory;
+use crate::socket::Socket;
+use crate::sys::{Fd, process};
+use crate::table::{self, Class};
+
+/// The socket at `fd`, for calls that are not about sockets and so must stay cheap and safe on anything.
+fn suspect(fd: Fd) -> Option<Socket> {
+    let worth_a_look = table::class(fd) != Class::Plain && !process::is_sandboxed() && Socket::could_be(fd);
+    worth_a_look.then(|| Socket::glance(fd)).flatten()
+}
+
+/// Runs `close`, which closes `fd` or puts something else there, and tidies up if that was the socket's last copy.
+#[inline]
+pub fn close<T>(fd: Fd, close: impl FnOnce() -> T) -> T {
+    let socket = suspect(fd);
+    if !process::is_sandboxed() || table::class(fd) == Class::Datagram {
+        table::vacate(fd);
+    }
+    match socket {
+        Some(socket) => close_socket(&socket, close),
+        None => close(),
+    }
+}
+
+#[inline(never)]
+fn close_socket<T>(socket: &Socket, close: impl FnOnce() -> T) -> T {
+    log!(TRACE, "close", "descriptor {} at {}", socket.fd.0, socket.local());
+    let name = socket.tag.has(Flags::FILED).then(|| socket.name()).flatten();
+    let result = match socket.conversation().filter(|_| socket.tag.is_connected()) {
+        Some(conversation) => {
+            let (abandons_data, may_finish) = (socket.fd.has_unread(), conversation.may_finish());
+            let (result, last) = socket.fd.watch_close(close);
+            if last && abandons_data {
+                conversation.reset();
+            } else if last && may_finish {
+                conversation.finished();
+            }
+            result
+        }
+        None => close(),
+    };
+    name.inspect(|&name| socket.network().release(name));
+    result
+}
+
+/// Closes the wrapped sockets among `numbers`, ahead of a call that closes them all.
+pub fn close_all(numbers: RangeInclusive<u32>) {
+    // A vfork child's copies are never the last.
+    if !process::is_sandboxed() && process::owns_memory() {
+        table::wrapped().filter(|fd| numbers.contains(&(fd.0 as u32))).for_each(|fd| close(fd, || fd.close()));
+    }
+}
+
+/// Notes that `copy` has become a copy of `fd`.
+pub fn copied(fd: Fd, copy: Fd) {
+    match suspect(fd) {
+        Some(socket) => {
+            Socket { fd: copy, ..socket }.remember();
+            expose_if_output(&socket, copy);
+        }
+        None if table::class(fd) == Class::Plain => table::vacate(copy),
+        None => table::forget(copy),
+    }
+}
+
+/// Whether stdio already writes to this number.
+pub fn is_output(fd: Fd) -> bool {
+    (1..=2).contains(&fd.0)
+}
+
+fn expose_if_output(socket: &Socket, number: Fd) {
+    if is_output(number) {
+        expose_socket(*socket);
+    }
+}
+
+/// Notes that data may from now on pass through `fd` unseen.
+pub fn expose(fd: Fd) {
+    suspect(fd).into_iter().for_each(expose_socket);
+}
+
+fn expose_socket(mut socket: Socket) {
+    if !socket.tag.has(Flags::EXPOSED) {
+        socket.tag.flags |= Flags::EXPOSED;
+        let _ = socket.save();
+    }
+    if socket.tag.kind == Kind::Udp {
+        datagram::pin(&socket);
+    }
+}
+
+/// Opens what will be out of reach after a `chroot`.
+pub fn before_chroot() {
+    if let Some(settings) = config::current_or_last() {
+        let _ = settings.usable().and_then(|_| Directory(settings.directory).hold());
+        Capture::open(settings);
+    }
+}

@@ -1,0 +1,100 @@
+//! The options whose value follows from what the socket is.
+
+use core::ffi::c_int;
+
+use libc::{IPPROTO_IP as IP, IPPROTO_IPV6 as IPV6, IPPROTO_TCP as TCP, SOL_SOCKET as SOCKET};
+use wire::sockaddr;
+use wire::tag::{Kind, Phase};
+
+use super::{Value, buffers, int, key};
+use crate::config;
+use crate::ops::{datagram, state, stream};
+use crate::socket::Socket;
+use crate::sys::errno::{ENOPROTOOPT, ENOTCONN};
+use crate::sys::{Errno, Fd, Result, process};
+
+pub const IPPROTO_QUIC: c_int = 261;
+/// The MTU of Linux's loopback, and the segment size that a new connection has there.
+const MTU: c_int = 65_536;
+const SEGMENT_SIZE: c_int = 32_768;
+
+/// `None` for an option that is not of this kind.
+pub fn get(socket: &mut Socket, level: c_int, name: c_int) -> Option<Result<Value>> {
+    let tag = socket.tag;
+    let connected = |value| if tag.is_connected() { Ok(int(value)) } else { Err(ENOTCONN) };
+    Some(match (level, name) {
+        (SOCKET, libc::SO_DOMAIN) => Ok(int(sockaddr::number(tag.family).into())),
+        (SOCKET, libc::SO_TYPE) => Ok(int(identity(tag.kind).0)),
+        (SOCKET, libc::SO_PROTOCOL) => Ok(int(identity(tag.kind).1)),
+        (SOCKET, libc::SO_ACCEPTCONN) => Ok(int((tag.phase == Phase::Listening).into())),
+        (SOCKET, libc::SO_ERROR) => Ok(int(take_error(socket).map_or(0, |errno| errno.0))),
+        (SOCKET, libc::SO_SNDBUF | libc::SO_RCVBUF) => buffers::get(socket, name).map(int),
+        (SOCKET, libc::SO_PEERNAME) => state::peer_address(socket).map(|address| Value::of(&address)),
+        // An IP socket knows no process or user at the other end.
+        (SOCKET, libc::SO_PEERCRED) => Ok(*Value::of(&[0; 4]).put(&[0xff; 8])),
+        (SOCKET, libc::SO_PEERSEC) => Err(ENOPROTOOPT),
+        (SOCKET, libc::SO_PEERGROUPS | libc::SO_PEERPIDFD) => Err(Errno(libc::ENODATA)),
+        (IP, libc::IP_MTU) => connected(MTU - 1),
+        (IPV6, libc::IPV6_MTU) => connected(MTU),
+        (TCP, libc::TCP_MAXSEG) if tag.is_connected() => {
+            connected(socket.annex().int(key(level, name)).unwrap_or(SEGMENT_SIZE))
+        }
+        (TCP, libc::TCP_INFO) => Ok(tcp_info(socket)),
+        _ => return None,
+    })
+}
+
+/// The type and protocol that a socket reports.
+fn identity(kind: Kind) -> (c_int, c_int) {
+    match kind {
+        Kind::Tcp => (libc::SOCK_STREAM, libc::IPPROTO_TCP),
+        Kind::Udp | Kind::UdpOverQuic => (libc::SOCK_DGRAM, libc::IPPROTO_UDP),
+        Kind::QuicStream => (libc::SOCK_STREAM, IPPROTO_QUIC),
+        Kind::QuicDatagram => (libc::SOCK_DGRAM, IPPROTO_QUIC),
+    }
+}
+
+fn take_error(socket: &mut Socket) -> Option<Errno> {
+    let pending = socket.report_error().err();
+    if socket.tag.kind == Kind::Udp {
+        return pending.inspect(|_| datagram::clear_notice(socket));
+    }
+    pending.or_else(|| {
+        socket.fd.number_option(libc::SO_ERROR).ok().filter(|&error| error != 0).map(|_| stream::note_reset(socket))
+    })
+}
+
+/// A `tcp_info` with the true state. No timer runs here, so the rest are the figures of an idle loopback connection.
+fn tcp_info(socket: &Socket) -> Value {
+    let (rto, ato, size, rtt, rttvar) = if socket.tag.is_connected() {
+        (204_000, 40_000, SEGMENT_SIZE, 30, 15)
+    } else {
+        (1_000_000, 0, 536, 0, 250_000)
+    };
+    let mut info = Value::of(&[state::of(socket) as u8, 0, 0, 0, 0, 0, 0, 0]);
+    let (unused, window) = ([0; 9], 10);
+    let fields = [rto, ato, size, size].into_iter().chain(unused).chain([
+        MTU - 1,
+        MTU,
+        rtt,
+        rttvar,
+        c_int::MAX,
+        window,
+        size,
+        3,
+    ]);
+    for field in fields {
+        info.put(&field.to_ne_bytes());
+    }
+    *info.put(&[0; 280])
+}
+
+/// Replaces the ids in the `ucred` that `SO_PEERCRED` gave for the program's own Unix socket `fd`, if that is asked for.
+pub fn fake_peer_credentials(fd: Fd, credentials: &mut [u8]) {
+    let Some((_, ids)) = credentials.split_first_chunk_mut::<4>() else { return };
+    let unix = || fd.number_option(libc::SO_DOMAIN) == Ok(libc::AF_UNIX as u64);
+    if config::fakes_peer_credentials() && ids.starts_with(&process::real_user().to_ne_bytes()) && unix() {
+        let (user, group) = process::apparent_ids();
+        ids.iter_mut().zip(user.to_ne_bytes().into_iter().chain(group.to_ne_bytes())).for_each(|(to, from)| *to = from);
+    }
+}

@@ -1,0 +1,43 @@
+//! `sendfile` to a socket whose traffic must pass through our hands.
+
+use super::Outgoing;
+use crate::socket::Socket;
+use crate::sys::errno::{EINVAL, ENOTSOCK};
+use crate::sys::memory::Scratch;
+use crate::sys::user::Data;
+use crate::sys::{Errno, Fd, Result};
+use crate::table::Class;
+
+const CHUNK: usize = 1 << 16;
+
+/// Sends `count` bytes of `file` from `offset`, or else from its position, which then moves on.
+pub fn sendfile(socket: &Socket, file: Fd, offset: Option<i64>, count: usize) -> Result<usize> {
+    // The kernel is quicker, as long as there is nothing to record and no failure to translate.
+    if socket.class() == Class::Stream && socket.fd.events() & libc::POLLHUP == 0 {
+        return Err(ENOTSOCK);
+    }
+    let unfit = |errno: Errno| if matches!(errno.0, libc::ESPIPE | libc::EISDIR) { EINVAL } else { errno };
+    let start = match offset {
+        Some(offset) => u64::try_from(offset).map_err(|_| EINVAL)?,
+        None => file.seek(0, libc::SEEK_CUR).map_err(unfit)?,
+    };
+    let (mut buffer, mut sent) = (Scratch::new(count.min(CHUNK))?, 0);
+    let outcome = loop {
+        let room = buffer.get_mut(..(count - sent).min(CHUNK)).unwrap_or_default();
+        let flags = if sent == 0 { 0 } else { libc::MSG_NOSIGNAL };
+        let step = file.read_at(room, start + sent as u64).map_err(unfit).and_then(|bytes| match bytes.len() {
+            0 => Ok(false),
+            len => super::send(socket.fd, &Outgoing::new(Data::of(bytes), flags)).map(|taken| {
+                sent += taken;
+                taken == len
+            }),
+        });
+        if step != Ok(true) {
+            break step;
+        }
+    };
+    if offset.is_none() {
+        file.seek((start + sent as u64) as i64, libc::SEEK_SET)?;
+    }
+    if sent == 0 { outcome.map(|_| 0) } else { Ok(sent) }
+}

@@ -1,0 +1,81 @@
+//! Where a connection stands, and the calls that depend on it: `getsockname`, `getpeername` and `shutdown`.
+
+use core::ffi::c_int;
+
+use wire::sockaddr::{self, Sockaddr};
+use wire::tag::{Flags, Kind, Phase};
+
+use crate::socket::Socket;
+use crate::sys::Result;
+use crate::sys::errno::{EINVAL, ENOTCONN};
+
+/// The TCP states that last on loopback, with the kernel's numbers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum State {
+    Established = 1,
+    FinWait2 = 5,
+    Close = 7,
+    CloseWait = 8,
+    Listen = 10,
+}
+
+pub fn of(socket: &Socket) -> State {
+    let tag = socket.tag;
+    if !tag.is_connected() || tag.has(Flags::RESET) {
+        return if tag.phase == Phase::Listening { State::Listen } else { State::Close };
+    }
+    let events = socket.fd.events();
+    // After our own SHUT_RD, only a hang-up that we did not cause shows that the peer has finished.
+    let peer_finished = match tag.has(Flags::SHUT_READ) {
+        true => events & libc::POLLHUP != 0 && !tag.has(Flags::SHUT_WRITE),
+        false => events & libc::POLLRDHUP != 0,
+    };
+    match (tag.has(Flags::SHUT_WRITE), peer_finished) {
+        _ if events & libc::POLLERR != 0 => State::Close,
+        (false, false) => State::Established,
+        (false, true) => State::CloseWait,
+        (true, false) => State::FinWait2,
+        (true, true) => State::Close,
+    }
+}
+
+pub fn local_address(socket: &Socket) -> Sockaddr {
+    sockaddr::write(socket.local(), socket.tag.family)
+}
+
+pub fn peer_address(socket: &Socket) -> Result<Sockaddr> {
+    let connected = socket.tag.kind != Kind::Tcp && socket.tag.is_connected() || of(socket) != State::Close;
+    let peer = socket.peer().filter(|peer| connected && peer.port != 0).ok_or(ENOTCONN)?;
+    Ok(sockaddr::write(peer, socket.tag.family))
+}
+
+pub fn shutdown(socket: &mut Socket, how: c_int) -> Result<()> {
+    let sides = match how {
+        libc::SHUT_RD => Flags::SHUT_READ,
+        libc::SHUT_WR => Flags::SHUT_WRITE,
+        libc::SHUT_RDWR => Flags::SHUT_READ | Flags::SHUT_WRITE,
+        _ => return Err(EINVAL),
+    };
+    if socket.tag.phase == Phase::Listening {
+        if sides.contains(Flags::SHUT_READ) {
+            socket.tag.phase = Phase::Stopped;
+            socket.save().and(socket.publish()).and(socket.fd.shutdown(libc::SHUT_RDWR))?;
+        }
+        return Ok(());
+    }
+    let datagrams = socket.tag.kind == Kind::Udp;
+    let open = if datagrams { socket.tag.is_connected() } else { of(socket) != State::Close };
+    // Linux shuts the socket even when it answers that there is no connection.
+    socket.tag.flags |= sides;
+    if open && socket.tag.phase == Phase::Connecting {
+        socket.tag.phase = Phase::Connected;
+    }
+    socket.save()?;
+    if let Some(conversation) = socket.conversation().filter(|_| open && sides.contains(Flags::SHUT_WRITE)) {
+        conversation.may_finish().then(|| conversation.finished());
+    }
+    if datagrams || socket.tag.is_connected() {
+        socket.fd.shutdown(how)?;
+    }
+    if open { Ok(()) } else { Err(ENOTCONN) }
+}

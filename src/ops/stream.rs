@@ -1,0 +1,164 @@
+//! Sending and receiving on a stream. The Unix socket does the work; only its failures need translating.
+
+use core::ffi::c_int;
+
+use libc::{MSG_DONTWAIT, MSG_FASTOPEN, MSG_NOSIGNAL, MSG_OOB, MSG_PEEK, MSG_TRUNC, MSG_WAITALL};
+use wire::tag::{Flags, Kind, Pending, Phase};
+
+use super::{Arrival, Outgoing, connect};
+use crate::socket::Socket;
+use crate::sys::errno::{ECONNREFUSED, ECONNRESET, EINVAL, EISCONN, ENOTCONN, EPIPE};
+use crate::sys::user::{Data, Room};
+use crate::sys::{Errno, Fd, Result, process};
+
+/// What TCP sends to a closed peer before the reset comes back.
+const LAST_BURST: usize = 1 << 15;
+
+#[inline]
+pub fn send(fd: Fd, captured: bool, message: &Outgoing<'_>) -> Result<usize> {
+    let flags = message.flags & !MSG_FASTOPEN | MSG_NOSIGNAL;
+    if message.flags & MSG_FASTOPEN != 0 {
+        fast_open(fd, message)?;
+    }
+    match if captured { send_captured(fd, message.data, flags) } else { fd.send(message.data, flags) } {
+        Err(errno @ (EPIPE | ENOTCONN | ECONNRESET)) => send_failed(fd, errno, message),
+        outcome => outcome,
+    }
+}
+
+#[cold]
+fn fast_open(fd: Fd, message: &Outgoing<'_>) -> Result<()> {
+    let mut socket = Socket::look(fd)?;
+    match socket.tag.phase {
+        Phase::Listening | Phase::Connected => Err(EISCONN),
+        Phase::Connecting | Phase::Failed => connect::connect(&mut socket, message.to.unwrap_or(&[0xff; 2])),
+        _ => connect::start(&mut socket, message.to.ok_or(EINVAL)?, false),
+    }
+}
+
+#[inline(never)]
+fn send_captured(fd: Fd, data: Data<'_>, flags: c_int) -> Result<usize> {
+    let Some(conversation) = Socket::look(fd)?.conversation() else { return fd.send(data, flags) };
+    let before = conversation.before_send();
+    fd.send(data, flags).inspect(|&len| conversation.sent(before, data, len))
+}
+
+#[cold]
+fn send_failed(fd: Fd, errno: Errno, message: &Outgoing<'_>) -> Result<usize> {
+    let mut socket = Socket::look(fd)?;
+    let peer_left_data = errno == ECONNRESET || fd.number_option(libc::SO_ERROR).is_ok_and(|error| error != 0);
+    let errno = match socket.report_error() {
+        _ if socket.tag.kind == Kind::UdpOverQuic => ECONNREFUSED,
+        Err(pending) => pending,
+        Ok(()) if peer_left_data => note_reset(&mut socket),
+        Ok(()) if !socket.tag.is_connected() || socket.tag.has(Flags::SHUT_WRITE | Flags::RESET) => EPIPE,
+        Ok(()) => return send_to_nobody(&mut socket, message.data),
+    };
+    if errno == EPIPE && message.flags & MSG_NOSIGNAL == 0 {
+        process::raise(libc::SIGPIPE);
+    }
+    Err(errno)
+}
+
+/// TCP cannot know that its peer has stopped reading, and learns of a close only from the reset that data provokes.
+fn send_to_nobody(socket: &mut Socket, data: Data<'_>) -> Result<usize> {
+    data.check()?;
+    let closed = data.len() > 0 && socket.fd.events() & libc::POLLHUP != 0;
+    let len = if closed && socket.tag.kind == Kind::Tcp { data.len().min(LAST_BURST) } else { data.len() };
+    if let Some(conversation) = socket.conversation() {
+        (closed && !socket.fd.has_unread()).then(|| conversation.peer_finished());
+        conversation.sent(conversation.before_send(), data, len);
+        closed.then(|| conversation.peer_reset());
+    }
+    if closed {
+        socket.tag.flags |= Flags::RESET;
+        socket.tag.pending = Pending::BrokenPipe;
+        socket.save()?;
+    }
+    Ok(len)
+}
+
+/// The peer closed with data unread.
+pub fn note_reset(socket: &mut Socket) -> Errno {
+    socket.conversation().inspect(|conversation| conversation.peer_reset());
+    socket.tag.flags |= Flags::RESET;
+    let _ = socket.save();
+    ECONNRESET
+}
+
+#[inline]
+pub fn receive(fd: Fd, captured: bool, room: Room<'_>, flags: c_int) -> Result<Arrival> {
+    let outcome = match captured || flags & MSG_TRUNC != 0 {
+        true => receive_carefully(fd, room, flags),
+        false => take(fd, room, flags),
+    };
+    match outcome {
+        Err(errno @ (EINVAL | ENOTCONN | ECONNRESET)) => receive_failed(fd, errno, flags),
+        outcome => outcome,
+    }
+}
+
+#[inline]
+fn take(fd: Fd, room: Room<'_>, flags: c_int) -> Result<Arrival> {
+    let received = fd.receive(room, flags, None, &mut [])?;
+    Ok(Arrival { len: received.len, flags: received.flags & !libc::MSG_CTRUNC, ..Arrival::default() })
+}
+
+#[inline(never)]
+fn receive_carefully(fd: Fd, room: Room<'_>, flags: c_int) -> Result<Arrival> {
+    let socket = Socket::look(fd)?;
+    if flags & MSG_TRUNC != 0 && socket.tag.kind == Kind::Tcp {
+        discard(&socket, room.data().len(), flags & !MSG_TRUNC)
+    } else {
+        take_recording(&socket, room, flags)
+    }
+}
+
+fn take_recording(socket: &Socket, room: Room<'_>, flags: c_int) -> Result<Arrival> {
+    // The addresses are read first: another thread may close the descriptor while this one waits.
+    let conversation = socket.conversation();
+    let arrival = take(socket.fd, room, flags)?;
+    match (conversation, arrival.len.min(room.data().len())) {
+        (Some(conversation), 0) if room.data().len() > 0 => {
+            let own_doing = Socket::glance(socket.fd).is_none_or(|now| now.tag.has(Flags::SHUT_READ));
+            (!own_doing).then(|| conversation.peer_finished());
+        }
+        (Some(conversation), len @ 1..) if flags & MSG_PEEK == 0 => conversation.received(room.data(), len),
+        _ => {}
+    }
+    Ok(arrival)
+}
+
+/// On TCP, `MSG_TRUNC` throws data away and leaves the buffer alone.
+#[cold]
+fn discard(socket: &Socket, wanted: usize, mut flags: c_int) -> Result<Arrival> {
+    let (mut bin, mut len) = ([0; 4096], 0);
+    loop {
+        let step = bin.get_mut(..(wanted - len).min(4096)).unwrap_or_default();
+        let asked = step.len();
+        match take_recording(socket, Room::of(step), flags) {
+            Ok(arrival) if arrival.len == asked && len + asked < wanted && flags & MSG_PEEK == 0 => len += asked,
+            Ok(arrival) => return Ok(Arrival { len: len + arrival.len, ..arrival }),
+            Err(errno) => return if len == 0 { Err(errno) } else { Ok(Arrival { len, ..Arrival::default() }) },
+        }
+        flags |= if flags & MSG_WAITALL == 0 { MSG_DONTWAIT } else { 0 };
+    }
+}
+
+#[cold]
+fn receive_failed(fd: Fd, errno: Errno, flags: c_int) -> Result<Arrival> {
+    let mut socket = Socket::look(fd)?;
+    match socket.tag.phase {
+        _ if errno == ECONNRESET => Err(note_reset(&mut socket)),
+        Phase::Listening => Err(ENOTCONN),
+        _ if flags & MSG_OOB != 0 || socket.tag.is_connected() => Err(errno),
+        phase => {
+            socket.report_error()?;
+            if phase == Phase::Failed || socket.tag.has(Flags::SHUT_READ) {
+                Ok(Arrival::default())
+            } else {
+                Err(ENOTCONN)
+            }
+        }
+    }
+}

@@ -1,0 +1,270 @@
+//! A wrapped socket, as the kernel describes it: its tag, its name and its annex.
+
+use core::ffi::c_int;
+use core::net::IpAddr;
+
+use wire::address::LOOPBACK_V6;
+use wire::annex::{Annex, Key};
+use wire::bytes::Reader;
+use wire::label::{CaptureId, Label};
+use wire::member::{Membership, Traits};
+use wire::tag::{Far, Flags, Kind, Near, Pending, Phase, Tag};
+use wire::{Address, Buffer, Family, Flow, Host, Member, Name, Place, Scope};
+
+use crate::capture::{Conversation, Side};
+use crate::config::{self, Settings};
+use crate::net::{Network, bell, ports};
+use crate::sys::errno::{ECONNREFUSED, ENOBUFS, ENOTSOCK, EPIPE, ETIMEDOUT};
+use crate::sys::{Errno, Fd, Result, process};
+use crate::table::{self, Class};
+
+/// The option in which the tag is kept. It does nothing on a Unix socket, and holds 64 bits for anyone.
+const TAG_OPTION: c_int = libc::SO_MAX_PACING_RATE;
+pub const RECEIVE_BUFFER: Key = Key(libc::SOL_SOCKET as u16, libc::SO_RCVBUF as u16);
+
+#[derive(Clone, Copy)]
+pub struct Socket {
+    pub fd: Fd,
+    pub tag: Tag,
+    pub settings: &'static Settings,
+}
+
+/// The type of the Unix socket underneath.
+pub fn unix_type(kind: Kind) -> c_int {
+    match kind {
+        Kind::Tcp => libc::SOCK_STREAM,
+        Kind::Udp => libc::SOCK_DGRAM,
+        _ => libc::SOCK_SEQPACKET,
+    }
+}
+
+impl Socket {
+    /// Asks the kernel what `fd` is, and corrects the table. `ENOTSOCK` for anything that is not ours.
+    pub fn look(fd: Fd) -> Result<Self> {
+        if !Self::could_be(fd) {
+            return Err(ENOTSOCK);
+        }
+        let socket = Self::glance(fd).ok_or(ENOTSOCK).inspect_err(|_| table::remember_plain(fd))?;
+        if table::class(fd) != socket.class() {
+            socket.remember();
+        }
+        Ok(socket)
+    }
+
+    /// False where not even a look is allowed: the library has never been on, or a look could get the host killed.
+    pub fn could_be(fd: Fd) -> bool {
+        let barred = process::is_sandboxed() && table::class(fd) == Class::Plain;
+        !barred && (config::last().is_some() || config::is_on())
+    }
+
+    /// Like `look`, but leaves the table alone.
+    pub fn glance(fd: Fd) -> Option<Self> {
+        let tag = Tag::decode(fd.number_option(TAG_OPTION).ok()?)?;
+        Some(Self { fd, tag, settings: table::settings(fd).or_else(config::current_or_last)? })
+    }
+
+    pub fn class(&self) -> Class {
+        match self.tag.kind {
+            Kind::Udp => Class::Datagram,
+            _ if self.settings.capture.is_some() => Class::CapturedStream,
+            _ => Class::Stream,
+        }
+    }
+
+    pub fn remember(&self) {
+        table::remember(self.fd, self.class(), self.settings);
+    }
+
+    pub fn network(&self) -> Network {
+        Network { settings: self.settings, subnet: self.tag.subnet }
+    }
+
+    /// Stores the tag, for every copy of the socket in every process.
+    pub fn save(&self) -> Result<()> {
+        self.fd.set_option(TAG_OPTION, &self.tag.encode().to_ne_bytes())?;
+        if let Some(name) = (self.tag.kind == Kind::Udp).then(|| self.name()).flatten() {
+            bell::ring(name.port);
+        }
+        Ok(())
+    }
+
+    pub fn annex(&self) -> Annex {
+        self.tag.has(Flags::HAS_ANNEX).then(|| self.fd.annex().ok()).flatten().unwrap_or_default()
+    }
+
+    /// Stores the annex. The tag must be saved afterwards.
+    pub fn set_annex(&mut self, annex: &Annex) -> Result<()> {
+        self.tag.flags.set(Flags::HAS_ANNEX, !annex.bytes().is_empty());
+        if annex.bytes().is_empty() { Ok(()) } else { self.fd.set_annex(annex) }
+    }
+
+    /// Sets or removes one value of the annex. The tag must be saved afterwards.
+    pub fn annotate(&mut self, key: Key, value: Option<&[u8]>) -> Result<()> {
+        let old = self.annex();
+        if old.get(key) == value {
+            return Ok(());
+        }
+        let mut annex = old.without(|old, _| old == key);
+        if value.is_none_or(|value| annex.push(key, value)) { self.set_annex(&annex) } else { Err(ENOBUFS) }
+    }
+
+    fn annexed_ip(&self, key: Key) -> IpAddr {
+        self.annex().get(key).and_then(|value| Reader(value).ip()).unwrap_or(self.tag.family.wildcard())
+    }
+
+    /// The socket's name, and the capture that it speaks of. An accepted socket has its listener's.
+    pub fn label(&self) -> Option<(Name, CaptureId)> {
+        if !self.tag.has(Flags::FILED | Flags::LABELLED | Flags::ACCEPTED) {
+            return None;
+        }
+        Some(match Label::parse(&self.fd.unix_name().ok()?)? {
+            Label::File { name, capture } => (name, capture.unwrap_or(0)),
+            Label::Client(name) => (name, 0),
+            Label::Courier(envelope) => (self.name_for(envelope.flow.from), 0),
+        })
+    }
+
+    pub fn name(&self) -> Option<Name> {
+        self.label().map(|(name, _)| name)
+    }
+
+    /// The name that this socket would first try for `address`.
+    pub fn name_for(&self, address: Address) -> Name {
+        let place = Place::of(self.tag.subnet, address.ip, self.settings.host);
+        Name { protocol: self.tag.kind.protocol(), place, port: address.port, slot: 0 }
+    }
+
+    /// The address given to `bind`, for a socket that is named `name`.
+    pub fn bound_ip(&self, name: Option<Name>) -> IpAddr {
+        let Some(name) = name else { return self.tag.family.wildcard() };
+        match self.tag.near {
+            Near::Unbound => self.tag.family.wildcard(),
+            Near::AsNamed => name.address(self.tag.subnet).ip,
+            Near::Wildcard => name.family().wildcard(),
+            Near::OtherFamily => self.tag.subnet.ip(name.host().unwrap_or(Host::FIRST), name.family().other()),
+            Near::LoopbackV6 => LOOPBACK_V6,
+            Near::InAnnex => self.annexed_ip(Key::NEAR),
+        }
+    }
+
+    pub fn set_bound_ip(&mut self, name: Name, ip: IpAddr) -> Result<()> {
+        let spelled = [Near::AsNamed, Near::Wildcard, Near::OtherFamily, Near::LoopbackV6].into_iter();
+        let says_it = |&near: &Near| Self { tag: Tag { near, ..self.tag }, ..*self }.bound_ip(Some(name)) == ip;
+        self.tag.near = { spelled }.find(says_it).unwrap_or(Near::InAnnex);
+        if self.tag.near == Near::InAnnex {
+            self.annotate(Key::NEAR, Some(Buffer::<16>::new().put_ip(ip)))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn peer(&self) -> Option<Address> {
+        let ip = match self.tag.far {
+            Far::None => return None,
+            Far::Host(host, family) => self.tag.subnet.ip(host, family),
+            Far::LoopbackV6 => LOOPBACK_V6,
+            Far::InAnnex => self.annexed_ip(Key::FAR),
+        };
+        Some(Address { ip, port: self.tag.far_port })
+    }
+
+    pub fn set_peer(&mut self, peer: Address) -> Result<()> {
+        self.tag.far_port = peer.port;
+        self.tag.far = match self.tag.subnet.scope(peer.ip) {
+            Scope::Host(host) => Far::Host(host, peer.family()),
+            _ if peer.ip == LOOPBACK_V6 => Far::LoopbackV6,
+            _ => self.annotate(Key::FAR, Some(Buffer::<16>::new().put_ip(peer.ip))).map(|()| Far::InAnnex)?,
+        };
+        Ok(())
+    }
+
+    /// The address from which the socket talks to `to`.
+    pub fn source(&self, name: Option<Name>, to: IpAddr) -> IpAddr {
+        source(self.network(), name, self.bound_ip(name), to)
+    }
+
+    /// What `getsockname` says.
+    pub fn local(&self) -> Address {
+        let name = self.name();
+        let ip = self.peer().map_or_else(|| self.bound_ip(name), |peer| self.source(name, peer.ip));
+        // A connect that found no listener never took a port, but on Linux it has one to show.
+        let unclaimed = || match self.tag.phase {
+            Phase::Failed | Phase::Idle => {
+                ports::nth(self.fd.number_option(libc::SO_COOKIE).unwrap_or(0).wrapping_mul(2))
+            }
+            _ => 0,
+        };
+        Address { ip, port: name.map_or_else(unclaimed, |name| name.port) }
+    }
+
+    /// How the network should see the socket once it is bound to `ip` under `name`.
+    pub fn member_at(&self, name: Name, ip: IpAddr) -> Member {
+        let traits = [
+            (Traits::DUAL, ip == Family::V6.wildcard() && !self.tag.has(Flags::V6_ONLY)),
+            (Traits::REUSE_ADDRESS, self.tag.has(Flags::REUSE_ADDRESS)),
+            (Traits::REUSE_PORT, self.tag.has(Flags::REUSE_PORT)),
+            (Traits::LISTENING, self.tag.phase == Phase::Listening),
+        ];
+        let member = Member::new(name, ip, traits.into_iter().filter(|row| row.1).map(|row| row.0).collect());
+        let buffer = (self.tag.kind == Kind::Udp).then(|| self.annex().int(RECEIVE_BUFFER)).flatten();
+        Member { peer: self.peer(), buffer: buffer.unwrap_or(0) as u32, ..member }
+    }
+
+    /// How the network should see the socket, if it owns a file.
+    pub fn member(&self) -> Option<Member> {
+        let name = self.tag.has(Flags::FILED).then(|| self.name()).flatten()?;
+        let ip =
+            if self.tag.near == Near::Unbound { name.address(self.tag.subnet).ip } else { self.bound_ip(Some(name)) };
+        Some(self.member_at(name, ip))
+    }
+
+    /// Tells the network how the socket is now.
+    pub fn publish(&self) -> Result<()> {
+        let Some(member) = self.member() else { return Ok(()) };
+        let annex = self.annex();
+        let joined = || {
+            annex.entries().filter(|entry| entry.0 == Key::MEMBERSHIP).filter_map(|entry| Membership::decode(entry.1))
+        };
+        // A group that was joined on several interfaces is heard once.
+        let distinct =
+            joined().enumerate().filter(|(index, this)| !joined().take(*index).any(|earlier| earlier == *this));
+        self.network().publish(member, distinct.map(|(_, membership)| membership))
+    }
+
+    /// The pending error, which is cleared. The tag must be saved afterwards.
+    pub fn take_error(&mut self) -> Option<Errno> {
+        match core::mem::replace(&mut self.tag.pending, Pending::None) {
+            Pending::None => None,
+            Pending::Refused => Some(ECONNREFUSED),
+            Pending::TimedOut => Some(ETIMEDOUT),
+            Pending::BrokenPipe => Some(EPIPE),
+        }
+    }
+
+    /// Fails with the pending error, if there is one, and clears it.
+    pub fn report_error(&mut self) -> Result<()> {
+        self.take_error().map_or(Ok(()), |errno| self.save().and(Err(errno)))
+    }
+
+    /// This end of a stream, if it has a peer and is captured.
+    pub fn conversation(&self) -> Option<Conversation> {
+        let to = (self.class() == Class::CapturedStream).then(|| self.peer()).flatten()?;
+        Some(Conversation {
+            settings: self.settings,
+            protocol: self.tag.kind.protocol(),
+            flow: Flow { from: self.local(), to },
+            side: if self.tag.has(Flags::ACCEPTED) { Side::Server } else { Side::Client },
+            fd: self.fd,
+            exposed: self.tag.has(Flags::EXPOSED),
+        })
+    }
+}
+
+/// The address from which a socket that is named `name` and bound to `bound` talks to `to`.
+#[inline]
+pub fn source(network: Network, name: Option<Name>, bound: IpAddr, to: IpAddr) -> IpAddr {
+    match network.subnet.scope(bound) {
+        Scope::Host(_) | Scope::Local | Scope::Foreign => bound,
+        _ => network.subnet.source(name.map_or(network.settings.host, |name| name.host().unwrap_or(Host::FIRST)), to),
+    }
+}

@@ -1,0 +1,209 @@
+//! Calls on any descriptor.
+
+use core::ffi::c_int;
+use core::mem::MaybeUninit;
+use core::ops::Deref;
+
+use super::errno::{EAGAIN, EFBIG, ENOSPC, EPIPE};
+use super::fs::Status;
+use super::process::{self, Backoff};
+use super::user::Data;
+use super::{Result, raw};
+
+/// A descriptor number that somebody else owns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fd(pub c_int);
+
+/// A descriptor of ours, closed when it is dropped.
+pub struct OwnedFd(Fd);
+
+impl OwnedFd {
+    pub(super) fn new(number: usize) -> Self {
+        Self(Fd(number as c_int))
+    }
+
+    pub fn release(self) -> Fd {
+        core::mem::ManuallyDrop::new(self).0
+    }
+}
+
+impl Deref for OwnedFd {
+    type Target = Fd;
+
+    fn deref(&self) -> &Fd {
+        &self.0
+    }
+}
+
+impl Drop for OwnedFd {
+    fn drop(&mut self) {
+        self.0.close();
+    }
+}
+
+impl Fd {
+    pub const STDERR: Self = Self(2);
+
+    pub fn close(self) {
+        // SAFETY: no pointers.
+        let _ = unsafe { raw!(SYS_close, self.0) };
+    }
+
+    /// An `fcntl` whose argument is a number.
+    fn control(self, command: c_int, argument: usize) -> Result<usize> {
+        // SAFETY: the commands used here take no pointer.
+        unsafe { raw!(SYS_fcntl, self.0, command, argument) }
+    }
+
+    pub fn is_nonblocking(self) -> bool {
+        self.control(libc::F_GETFL, 0).is_ok_and(|flags| flags as c_int & libc::O_NONBLOCK != 0)
+    }
+
+    /// Makes `target` a copy of this descriptor, with the flags that `target` has now.
+    pub fn replace(self, target: Self) -> Result<()> {
+        self.control(libc::F_SETFL, target.control(libc::F_GETFL, 0)?)?;
+        let flags = if target.control(libc::F_GETFD, 0)? == 0 { 0 } else { libc::O_CLOEXEC };
+        // SAFETY: no pointers.
+        unsafe { raw!(SYS_dup3, self.0, target.0, flags) }.map(drop)
+    }
+
+    /// A copy at a number that programs do not reach, yet low enough to keep `fork` cheap.
+    pub fn copy_high(self) -> Result<OwnedFd> {
+        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+        // SAFETY: `limit` is writable.
+        unsafe { raw!(SYS_prlimit64, 0, libc::RLIMIT_NOFILE, 0, &raw mut limit) }?;
+        let top = limit.rlim_cur.min(8192) as usize;
+        let copy = |lowest| self.control(libc::F_DUPFD_CLOEXEC, lowest);
+        copy(top.saturating_sub(8)).or_else(|_| copy(top / 2)).map(OwnedFd::new)
+    }
+
+    pub fn status(self) -> Result<Status> {
+        let mut status = MaybeUninit::<libc::stat>::uninit();
+        // SAFETY: the kernel fills `status` when it succeeds.
+        unsafe { raw!(SYS_fstat, self.0, status.as_mut_ptr()).map(|_| Status::of(status.assume_init_ref())) }
+    }
+
+    /// The poll events that hold now.
+    pub fn events(self) -> i16 {
+        let mut entry = libc::pollfd { fd: self.0, events: libc::POLLIN | libc::POLLRDHUP, revents: 0 };
+        let mut no_wait = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        // SAFETY: both are writable.
+        let _ = unsafe { raw!(SYS_ppoll, &raw mut entry, 1, &raw mut no_wait, 0, 0) };
+        entry.revents
+    }
+
+    /// Whether the kernel holds data that this socket has yet to read.
+    pub fn has_unread(self) -> bool {
+        self.count(libc::FIONREAD) > 0
+    }
+
+    /// Whether the kernel holds data that this socket's peer has yet to read.
+    pub fn has_undelivered(self) -> bool {
+        self.count(libc::TIOCOUTQ) > 1
+    }
+
+    fn count(self, request: libc::Ioctl) -> c_int {
+        let mut count = 0;
+        // SAFETY: both requests write one int.
+        let _ = unsafe { raw!(SYS_ioctl, self.0, request, &raw mut count) };
+        count
+    }
+
+    pub fn read_at(self, buffer: &mut [u8], position: u64) -> Result<&[u8]> {
+        // SAFETY: `buffer` is writable.
+        let len = unsafe { raw!(SYS_pread64, self.0, buffer.as_mut_ptr(), buffer.len(), position) }?;
+        Ok(buffer.get(..len).unwrap_or_default())
+    }
+
+    /// Writes all of `data`. Signals must be held.
+    pub fn write_at(self, data: Data<'_>, position: u64) -> Result<()> {
+        let parts = data.parts();
+        // SAFETY: the kernel checks the parts, and only reads them.
+        let written = quietly(unsafe { raw!(SYS_pwritev, self.0, parts.as_ptr(), parts.len(), position, 0) })?;
+        if written == data.len() { Ok(()) } else { Err(ENOSPC) }
+    }
+
+    /// Writes what it can. Signals must be held.
+    pub fn write(self, bytes: &[u8]) -> Result<usize> {
+        // SAFETY: `bytes` is readable.
+        quietly(unsafe { raw!(SYS_write, self.0, bytes.as_ptr(), bytes.len()) })
+    }
+
+    pub fn seek(self, offset: i64, whence: c_int) -> Result<u64> {
+        // SAFETY: no pointers.
+        unsafe { raw!(SYS_lseek, self.0, offset, whence) }.map(|position| position as u64)
+    }
+
+    pub fn truncate(self, len: u64) -> Result<()> {
+        // SAFETY: no pointers.
+        unsafe { raw!(SYS_ftruncate, self.0, len) }.map(drop)
+    }
+
+    pub fn set_mode(self, mode: u32) -> Result<()> {
+        // SAFETY: no pointers.
+        unsafe { raw!(SYS_fchmod, self.0, mode) }.map(drop)
+    }
+
+    pub fn enter(self) -> Result<()> {
+        // SAFETY: no pointers.
+        unsafe { raw!(SYS_fchdir, self.0) }.map(drop)
+    }
+
+    /// Takes the lock of this open file. `EAGAIN` if its holder seems to be stopped.
+    pub fn lock(self) -> Result<()> {
+        // SAFETY: no pointers.
+        patiently(|| unsafe { raw!(SYS_flock, self.0, libc::LOCK_EX | libc::LOCK_NB) })
+    }
+
+    /// Closing would not do: a child forked meanwhile shares the open file.
+    pub fn unlock(self) {
+        // SAFETY: no pointers.
+        let _ = unsafe { raw!(SYS_flock, self.0, libc::LOCK_UN) };
+    }
+
+    /// Takes or drops the lock that belongs to a process, so that it also excludes a child that shares the open file.
+    pub fn set_process_lock(self, held: bool) -> Result<()> {
+        let l_type = if held { libc::F_WRLCK } else { libc::F_UNLCK } as i16;
+        let range = libc::flock { l_type, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
+        // SAFETY: `range` is readable.
+        patiently(|| unsafe { raw!(SYS_fcntl, self.0, libc::F_SETLK, &raw const range) })
+    }
+
+    /// Runs `close`, which closes this descriptor, and tells whether it was the last one of its open file anywhere.
+    pub fn watch_close<T>(self, close: impl FnOnce() -> T) -> (T, bool) {
+        // An epoll set forgets a file when its last descriptor goes, and /proc lists the set.
+        let mut event = libc::epoll_event { events: 0, u64: 0 };
+        // SAFETY: `event` is readable.
+        let watch = unsafe {
+            raw!(SYS_epoll_create1, libc::EPOLL_CLOEXEC)
+                .map(OwnedFd::new)
+                .and_then(|set| raw!(SYS_epoll_ctl, set.0.0, libc::EPOLL_CTL_ADD, self.0, &raw mut event).map(|_| set))
+        };
+        let result = close();
+        let empty = watch.and_then(|set| {
+            let listing = super::fs::Path::of_descriptor("fdinfo", *set).open(libc::O_RDONLY)?;
+            Ok(memchr::memmem::find(listing.read_at(&mut [0; 256], 0)?, b"tfd:").is_none())
+        });
+        (result, empty.unwrap_or(false))
+    }
+}
+
+fn patiently(mut attempt: impl FnMut() -> Result<usize>) -> Result<()> {
+    let mut backoff = Backoff::new();
+    loop {
+        match attempt() {
+            Err(EAGAIN) if backoff.pause() < Backoff::PATIENCE => {}
+            outcome => return outcome.map(drop),
+        }
+    }
+}
+
+/// Keeps a failed write of ours from killing the host with the signal that comes with it.
+fn quietly(outcome: Result<usize>) -> Result<usize> {
+    match outcome {
+        Err(EFBIG) => process::discard(libc::SIGXFSZ),
+        Err(EPIPE) => process::discard(libc::SIGPIPE),
+        _ => {}
+    }
+    outcome
+}

@@ -1,0 +1,151 @@
+//! The functions that ours stand in front of.
+
+use core::ffi::{CStr, c_char, c_int, c_long, c_uint, c_ulong, c_void};
+use core::num::NonZeroUsize;
+
+use libc::{FILE, iovec, mmsghdr, msghdr, off_t, posix_spawn_file_actions_t, sockaddr, socklen_t, timespec};
+use once_cell::race::OnceNonZeroUsize;
+
+use super::errno::ENOSYS;
+use super::{Errno, process};
+
+/// The next definition of `name`, or libc's own if the library was loaded after libc.
+#[cold]
+fn resolve(name: &CStr) -> Option<NonZeroUsize> {
+    let errno = Errno::last();
+    // SAFETY: the names are C strings, and libc is loaded already.
+    let address = unsafe {
+        let mut address = libc::dlsym(libc::RTLD_NEXT, name.as_ptr());
+        if address.is_null() {
+            // The sanitizers refuse RTLD_DEEPBIND.
+            let shallow = !process::variable(c"SOCKET_WRAPPER_DISABLE_DEEPBIND").is_empty()
+                || !libc::dlsym(libc::RTLD_DEFAULT, c"__sanitizer_set_report_path".as_ptr()).is_null();
+            let flags = libc::RTLD_LAZY | libc::RTLD_NOLOAD | if shallow { 0 } else { libc::RTLD_DEEPBIND };
+            let library = libc::dlopen(c"libc.so.6".as_ptr(), flags);
+            if !library.is_null() {
+                address = libc::dlsym(library, name.as_ptr());
+            }
+        }
+        address
+    };
+    errno.set();
+    NonZeroUsize::new(address.addr())
+}
+
+/// What a C function returns on failure.
+pub trait Failure {
+    const FAILURE: Self;
+}
+impl Failure for c_int {
+    const FAILURE: Self = -1;
+}
+impl Failure for c_long {
+    const FAILURE: Self = -1;
+}
+impl Failure for isize {
+    const FAILURE: Self = -1;
+}
+impl Failure for *mut FILE {
+    const FAILURE: Self = core::ptr::null_mut();
+}
+impl Failure for () {
+    const FAILURE: Self = ();
+}
+
+/// Declares the functions. Those before `;` in a list of parameters are fixed, and the rest are variadic.
+macro_rules! real {
+    ($(fn $name:ident($($fixed:ident: $type:ty),* $(; $($more:ident: $more_type:ty),*)?) -> $result:ty;)*) => {
+        /// Looks every function up, because `dlsym` takes a lock and so is not safe in a signal handler.
+        pub fn resolve_all() {
+            $($name::address();)*
+        }
+
+        $(
+            mod $name {
+                #[inline]
+                pub(super) fn address() -> Option<super::NonZeroUsize> {
+                    static ADDRESS: super::OnceNonZeroUsize = super::OnceNonZeroUsize::new();
+                    let name = || super::CStr::from_bytes_with_nul(concat!(stringify!($name), "\0").as_bytes()).ok();
+                    ADDRESS.get_or_try_init(|| name().and_then(super::resolve).ok_or(())).ok()
+                }
+            }
+
+            /// # Safety
+            /// As for the C function.
+            #[inline]
+            pub unsafe fn $name($($fixed: $type),* $(, $($more: $more_type),*)?) -> $result {
+                type Function = real!(@type ($($type),*) $result $(, $($more)*)?);
+                match $name::address() {
+                    // SAFETY: the symbol has this signature, and the caller vouches for the arguments.
+                    Some(address) => unsafe {
+                        core::mem::transmute::<NonZeroUsize, Function>(address)($($fixed),* $(, $($more),*)?)
+                    },
+                    None => {
+                        ENOSYS.set();
+                        Failure::FAILURE
+                    }
+                }
+            }
+        )*
+    };
+    (@type ($($type:ty),*) $result:ty) => { unsafe extern "C" fn($($type),*) -> $result };
+    (@type ($($type:ty),*) $result:ty, $($more:ident)*) => { unsafe extern "C" fn($($type),*, ...) -> $result };
+}
+
+real! {
+    fn socket(family: c_int, kind: c_int, protocol: c_int) -> c_int;
+    fn socketpair(family: c_int, kind: c_int, protocol: c_int, fds: *mut c_int) -> c_int;
+    fn bind(fd: c_int, address: *const sockaddr, len: socklen_t) -> c_int;
+    fn bindresvport(fd: c_int, address: *mut sockaddr) -> c_int;
+    fn listen(fd: c_int, backlog: c_int) -> c_int;
+    fn connect(fd: c_int, address: *const sockaddr, len: socklen_t) -> c_int;
+    fn accept(fd: c_int, address: *mut sockaddr, len: *mut socklen_t) -> c_int;
+    fn accept4(fd: c_int, address: *mut sockaddr, len: *mut socklen_t, flags: c_int) -> c_int;
+    fn shutdown(fd: c_int, how: c_int) -> c_int;
+    fn getsockname(fd: c_int, address: *mut sockaddr, len: *mut socklen_t) -> c_int;
+    fn getpeername(fd: c_int, address: *mut sockaddr, len: *mut socklen_t) -> c_int;
+    fn getsockopt(fd: c_int, level: c_int, name: c_int, value: *mut c_void, len: *mut socklen_t) -> c_int;
+    fn setsockopt(fd: c_int, level: c_int, name: c_int, value: *const c_void, len: socklen_t) -> c_int;
+    fn ioctl(fd: c_int, request: c_ulong; argument: *mut c_void) -> c_int;
+    fn read(fd: c_int, buffer: *mut c_void, len: usize) -> isize;
+    fn readv(fd: c_int, buffers: *const iovec, count: c_int) -> isize;
+    fn preadv2(fd: c_int, buffers: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize;
+    fn recv(fd: c_int, buffer: *mut c_void, len: usize, flags: c_int) -> isize;
+    fn recvfrom(fd: c_int, buffer: *mut c_void, len: usize, flags: c_int, from: *mut sockaddr, from_len: *mut socklen_t) -> isize;
+    fn recvmsg(fd: c_int, message: *mut msghdr, flags: c_int) -> isize;
+    fn recvmmsg(fd: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int, timeout: *mut timespec) -> c_int;
+    fn write(fd: c_int, buffer: *const c_void, len: usize) -> isize;
+    fn writev(fd: c_int, buffers: *const iovec, count: c_int) -> isize;
+    fn pwritev2(fd: c_int, buffers: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize;
+    fn send(fd: c_int, buffer: *const c_void, len: usize, flags: c_int) -> isize;
+    fn sendto(fd: c_int, buffer: *const c_void, len: usize, flags: c_int, to: *const sockaddr, to_len: socklen_t) -> isize;
+    fn sendmsg(fd: c_int, message: *const msghdr, flags: c_int) -> isize;
+    fn sendmmsg(fd: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int) -> c_int;
+    fn sendfile(fd: c_int, file: c_int, offset: *mut off_t, count: usize) -> isize;
+    fn splice(from: c_int, from_at: *mut off_t, to: c_int, to_at: *mut off_t, len: usize, flags: c_uint) -> isize;
+    fn dup(fd: c_int) -> c_int;
+    fn dup2(fd: c_int, copy: c_int) -> c_int;
+    fn dup3(fd: c_int, copy: c_int, flags: c_int) -> c_int;
+    fn fcntl(fd: c_int, command: c_int; argument: usize) -> c_int;
+    fn fcntl64(fd: c_int, command: c_int; argument: usize) -> c_int;
+    fn close(fd: c_int) -> c_int;
+    fn close_range(first: c_uint, last: c_uint, flags: c_int) -> c_int;
+    fn closefrom(first: c_int) -> ();
+    fn fdopen(fd: c_int, mode: *const c_char) -> *mut FILE;
+    fn fclose(stream: *mut FILE) -> c_int;
+    fn vdprintf(fd: c_int, format: *const c_char, arguments: *mut c_void) -> c_int;
+    fn __vdprintf_chk(fd: c_int, level: c_int, format: *const c_char, arguments: *mut c_void) -> c_int;
+    fn posix_spawn_file_actions_adddup2(actions: *mut posix_spawn_file_actions_t, fd: c_int, copy: c_int) -> c_int;
+    fn chroot(path: *const c_char) -> c_int;
+    fn prctl(option: c_int; a: c_ulong, b: c_ulong, c: c_ulong, d: c_ulong) -> c_int;
+    fn syscall(number: c_long; a: c_long, b: c_long, c: c_long, d: c_long, e: c_long, f: c_long) -> c_long;
+}
+
+// From variadic.c. On both architectures a `va_list` is passed as a pointer.
+unsafe extern "C" {
+    pub safe fn swrap_uid_wrapper_handles(number: c_long) -> bool;
+    pub fn swrap_uid_wrapper_syscall(number: c_long, ...) -> c_long;
+    pub fn swrap_unpack(arguments: *mut c_void, unpacked: &mut [c_long; 6]);
+    pub fn swrap_dprintf(fd: c_int, format: *const c_char, ...) -> c_int;
+    pub fn swrap_dprintf_chk(fd: c_int, level: c_int, format: *const c_char, ...) -> c_int;
+}
