@@ -1,7 +1,7 @@
 //! An `LD_PRELOAD` library that turns TCP and UDP sockets into Unix sockets in a directory.
 //!
 //! Calls flow down the list of modules and never up; `doc/architecture.md` has the design.
-#![deny(unsafe_code)]
+#![deny(unsafe_code, clippy::undocumented_unsafe_blocks)]
 // A panic would end the host, so what can panic is refused here.
 #![deny(clippy::indexing_slicing, clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::unreachable)]
 

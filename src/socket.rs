@@ -14,7 +14,7 @@ use wire::{Address, Buffer, Family, Flow, Host, Member, Name, Place, Scope};
 use crate::capture::{Conversation, Side};
 use crate::config::{self, Settings};
 use crate::net::{Network, bell, ports};
-use crate::sys::errno::{ECONNREFUSED, ENOBUFS, ENOTSOCK, EPIPE, ETIMEDOUT};
+use crate::sys::errno::{ECONNREFUSED, ECONNRESET, ENOBUFS, ENOTSOCK, EPIPE, ETIMEDOUT};
 use crate::sys::{Errno, Fd, Result, process};
 use crate::table::{self, Class};
 
@@ -178,23 +178,23 @@ impl Socket {
         Ok(())
     }
 
-    /// The address from which the socket talks to `to`.
-    pub fn source(&self, name: Option<Name>, to: IpAddr) -> IpAddr {
-        source(self.network(), name, self.bound_ip(name), to)
-    }
-
     /// What `getsockname` says.
     pub fn local(&self) -> Address {
         let name = self.name();
-        let ip = self.peer().map_or_else(|| self.bound_ip(name), |peer| self.source(name, peer.ip));
+        let hidden = self.tag.kind == Kind::Udp && self.tag.has(Flags::PORT_RELEASED);
+        let bound = self.bound_ip(name);
+        let ip = self
+            .peer()
+            .filter(|_| bound.is_unspecified())
+            .map_or(bound, |peer| source(self.network(), name, bound, peer.ip));
         // A connect that found no listener never took a port, but on Linux it has one to show.
         let unclaimed = || match self.tag.phase {
-            Phase::Failed | Phase::Idle => {
+            Phase::Failed | Phase::Idle | Phase::Dissolved if self.tag.kind != Kind::Udp => {
                 ports::nth(self.fd.number_option(libc::SO_COOKIE).unwrap_or(0).wrapping_mul(2))
             }
             _ => 0,
         };
-        Address { ip, port: name.map_or_else(unclaimed, |name| name.port) }
+        Address { ip, port: name.filter(|_| !hidden).map_or_else(unclaimed, |name| name.port) }
     }
 
     /// How the network should see the socket once it is bound to `ip` under `name`.
@@ -238,6 +238,7 @@ impl Socket {
             Pending::Refused => Some(ECONNREFUSED),
             Pending::TimedOut => Some(ETIMEDOUT),
             Pending::BrokenPipe => Some(EPIPE),
+            Pending::Reset => Some(ECONNRESET),
         }
     }
 

@@ -25,7 +25,7 @@ pub fn bind(socket: &mut Socket, given: &[u8]) -> Result<()> {
 }
 
 fn bind_address(socket: &mut Socket, address: Address) -> Result<()> {
-    let taken = socket.tag.near != Near::Unbound || !matches!(socket.tag.phase, Phase::Fresh | Phase::Idle);
+    let taken = socket.tag.holds_port() || socket.tag.is_connected();
     let mapped = socket.tag.family == Family::V6 && address.ip.is_ipv4();
     if !taken {
         open::refresh_settings(socket)?;
@@ -40,21 +40,36 @@ fn bind_address(socket: &mut Socket, address: Address) -> Result<()> {
     if !socket.network().has(address.ip) && !options::binds_freely(socket) {
         return Err(EADDRNOTAVAIL);
     }
-    if taken { Err(EINVAL) } else { claim(socket, address) }
+    if taken {
+        return Err(EINVAL);
+    }
+    let name = socket.name().filter(|_| socket.tag.kind == Kind::Udp);
+    if name.is_some_and(|name| Address { ip: socket.bound_ip(Some(name)), port: name.port } == address) {
+        // It asks for the port that it seemed to give back, as Java does after a disconnect.
+        socket.tag.flags = (socket.tag.flags - Flags::PORT_RELEASED) | Flags::PORT_CHOSEN;
+        return socket.save();
+    }
+    claim(socket, address, address.port != 0)
 }
 
-/// Gives a socket without an address the one asked for.
-pub fn claim(socket: &mut Socket, address: Address) -> Result<()> {
-    if socket.tag.has(Flags::FILED | Flags::LABELLED) {
+/// Gives a socket that holds no port the address asked for.
+fn claim(socket: &mut Socket, address: Address, port_chosen: bool) -> Result<()> {
+    if socket.tag.has(Flags::FILED | Flags::LABELLED | Flags::ACCEPTED) {
         open::renew(socket)?;
     }
+    socket.tag.far = Far::None;
     let mut bound = *socket;
-    (bound.tag.far, bound.tag.phase) = (Far::None, Phase::Fresh);
+    bound.tag.flags.set(Flags::PORT_CHOSEN, port_chosen);
+    if bound.tag.phase == Phase::Stopped {
+        bound.tag.phase = Phase::Dissolved;
+    }
     let datagrams = bound.tag.kind == Kind::Udp;
     let capture = if datagrams { Capture::last_id(bound.settings) } else { 0 };
     let claimed = bound.network().claim(bound.fd, bound.member_at(bound.name_for(address), address.ip), capture);
     if claimed.is_err() && socket.fd.unix_name().is_ok_and(|name| !name.is_empty()) {
         let _ = open::renew(socket);
+    } else if claimed == Err(EADDRINUSE) && socket.tag.phase == Phase::Failed {
+        socket.save()?;
     }
     bound.set_bound_ip(claimed?, address.ip)?;
     bound.tag.flags |= Flags::FILED;
@@ -68,11 +83,15 @@ pub fn claim(socket: &mut Socket, address: Address) -> Result<()> {
 
 /// Binds to the wildcard and an ephemeral port, unless the socket has an address.
 pub fn ensure_bound(socket: &mut Socket) -> Result<()> {
+    if socket.tag.has(Flags::PORT_RELEASED) {
+        socket.tag.flags -= Flags::PORT_RELEASED;
+        socket.save()?;
+    }
     if socket.tag.near != Near::Unbound {
         return Ok(());
     }
     open::refresh_settings(socket)?;
-    claim(socket, Address { ip: socket.tag.family.wildcard(), port: 0 }).or_else(|errno| {
+    claim(socket, Address { ip: socket.tag.family.wildcard(), port: 0 }, false).or_else(|errno| {
         // Another thread or process that shares the socket may have bound it just now.
         let mut backoff = process::Backoff::new();
         while errno == EINVAL && socket.tag.near == Near::Unbound && backoff.pause() < process::Backoff::PATIENCE {
@@ -105,8 +124,9 @@ pub fn listen(socket: &mut Socket) -> Result<()> {
         _ if matches!(socket.tag.kind, Kind::Udp | Kind::UdpOverQuic) => return Err(EOPNOTSUPP),
         Phase::Listening => return Ok(()),
         Phase::Connecting | Phase::Connected | Phase::Failed => return Err(EINVAL),
-        Phase::Stopped => restart(socket)?,
-        Phase::Fresh | Phase::Idle => ensure_bound(socket)?,
+        Phase::Idle => return ensure_bound(socket).and(Err(EINVAL)),
+        Phase::Stopped => restart(socket).and_then(|()| ensure_bound(socket))?,
+        Phase::Fresh | Phase::Dissolved => ensure_bound(socket)?,
     }
     let mut listener = *socket;
     listener.tag.phase = Phase::Listening;
@@ -122,7 +142,8 @@ pub fn listen(socket: &mut Socket) -> Result<()> {
 pub fn restart(socket: &mut Socket) -> Result<()> {
     let name = socket.name().filter(|_| socket.tag.near != Near::Unbound && !socket.tag.has(Flags::ACCEPTED));
     let address = name.map(|name| Address { ip: socket.bound_ip(Some(name)), port: name.port });
-    (socket.tag.phase, socket.tag.near, socket.tag.far) = (Phase::Idle, Near::Unbound, Far::None);
+    let chosen = socket.tag.has(Flags::PORT_CHOSEN);
+    (socket.tag.phase, socket.tag.far) = (Phase::Dissolved, Far::None);
     open::renew(socket)?;
-    address.map_or(Ok(()), |address| claim(socket, address))
+    address.map_or(Ok(()), |address| claim(socket, address, chosen))
 }

@@ -5,7 +5,7 @@ use core::time::Duration;
 use wire::label::{self, Envelope};
 use wire::member::Traits;
 use wire::sockaddr::{self, AF_UNSPEC};
-use wire::tag::{Far, Flags, Kind, Near, Pending, Phase};
+use wire::tag::{Flags, Kind, Near, Pending, Phase};
 use wire::{Address, Flow, Member, Name, Place};
 
 use super::{bind, datagram, destination, open, options, state};
@@ -29,10 +29,10 @@ pub fn connect(socket: &mut Socket, given: &[u8]) -> Result<()> {
     match socket.tag.phase {
         _ if socket.tag.kind == Kind::Udp && dissolve => datagram::disconnect(socket),
         _ if matches!(socket.tag.kind, Kind::Udp | Kind::UdpOverQuic) => datagram::connect(socket, given),
-        _ if dissolve => disconnect(socket),
+        _ if dissolve => disconnect(socket, Phase::Dissolved),
         Phase::Listening | Phase::Connected => Err(EISCONN),
         Phase::Connecting | Phase::Failed => conclude(socket),
-        Phase::Fresh | Phase::Idle | Phase::Stopped => start(socket, given, socket.fd.is_nonblocking()),
+        _ => start(socket, given, socket.fd.is_nonblocking()),
     }
 }
 
@@ -44,15 +44,17 @@ fn conclude(socket: &mut Socket) -> Result<()> {
     }
     let reset = socket.fd.number_option(libc::SO_ERROR).is_ok_and(|error| error != 0);
     let errno = socket.take_error().unwrap_or(if reset { ECONNRESET } else { ECONNABORTED });
-    disconnect(socket).and(Err(errno))
+    disconnect(socket, Phase::Idle).and(Err(errno))
 }
 
-fn disconnect(socket: &mut Socket) -> Result<()> {
-    if socket.tag.is_connected() || socket.tag.phase == Phase::Listening {
-        return bind::restart(socket);
+fn disconnect(socket: &mut Socket, then: Phase) -> Result<()> {
+    if socket.tag.is_connected() || matches!(socket.tag.phase, Phase::Listening | Phase::Stopped) {
+        let aborted = !matches!(state::of(socket), state::State::Close | state::State::Listen);
+        bind::restart(socket)?;
+        socket.tag.pending = if aborted { Pending::Reset } else { socket.tag.pending };
     }
-    if socket.tag.phase == Phase::Failed {
-        (socket.tag.phase, socket.tag.far) = (Phase::Idle, Far::None);
+    if !matches!(socket.tag.phase, Phase::Fresh | Phase::Idle) {
+        socket.tag.leave(then);
     }
     socket.tag.flags -= Flags::SHUT_READ | Flags::SHUT_WRITE;
     socket.save()
@@ -86,20 +88,20 @@ pub fn establish(socket: &mut Socket, to: Address, in_progress: bool) -> Result<
     socket.set_peer(flow.to)?;
     if outcome.is_ok() {
         socket.tag.phase = if in_progress { Phase::Connecting } else { Phase::Connected };
-        socket.tag.flags -= Flags::SHUT_READ | Flags::SHUT_WRITE;
+        socket.tag.flags -= Flags::SHUT_READ | Flags::SHUT_WRITE | Flags::PORT_RELEASED;
         socket.save()?;
         // This also wakes whoever already waits for the socket to become writable.
         options::widen_send_buffer(socket);
         socket.conversation().inspect(|conversation| conversation.opened());
         return Ok(());
     }
-    socket.tag.phase = Phase::Failed;
+    socket.tag.leave(Phase::Failed);
     socket.conversation().inspect(|conversation| conversation.refused());
-    if !in_progress {
-        (socket.tag.phase, socket.tag.far, socket.tag.pending) = (Phase::Idle, Far::None, Pending::None);
-        socket.tag.flags -= Flags::SHUT_READ | Flags::SHUT_WRITE;
+    if in_progress {
+        return socket.save().and(outcome);
     }
-    socket.save().and(outcome)
+    socket.tag.pending = Pending::None;
+    disconnect(socket, Phase::Idle).and(outcome)
 }
 
 /// Connects the Unix socket to the listener for `flow`. `name` is the socket's own, if it was bound.

@@ -30,20 +30,20 @@ pub fn of_connect(tag: &mut Tag, given: &[u8]) -> Result<Address> {
 pub fn route(network: Network, tag: &Tag, name: Option<Name>, bound: IpAddr, mut to: Address) -> Result<Flow> {
     let subnet = network.subnet;
     if to.ip.is_unspecified() {
-        // The wildcard means this host.
-        let nearest = if to.ip.is_ipv4() || bound.is_ipv4() { Family::V4.wildcard() } else { LOOPBACK_V6 };
-        let exact = bound.is_ipv4();
-        to.ip = socket::source(network, name, if exact { bound } else { Family::V6.wildcard() }, nearest);
-    }
-    if to.ip.is_ipv6() && bound.is_ipv4() {
-        return Err(EAFNOSUPPORT);
+        // The wildcard means this host, or for IPv4 the address that the socket is bound to.
+        let loopback = if to.ip.is_ipv4() || bound.is_ipv4() { Family::V4.wildcard() } else { LOOPBACK_V6 };
+        let exact = to.ip.is_ipv4() && bound.is_ipv4();
+        to.ip = socket::source(network, name, if exact { bound } else { to.ip }, loopback);
     }
     match subnet.scope(to.ip) {
         _ if to.ip.is_ipv4() && tag.has(Flags::V6_ONLY) || !network.has(to.ip) => return Err(ENETUNREACH),
+        _ if to.ip.is_ipv6() && bound.is_ipv4() => return Err(EAFNOSUPPORT),
         Scope::Broadcast | Scope::Multicast if tag.kind != Kind::Udp => return Err(ENETUNREACH),
         Scope::Broadcast if !tag.has(Flags::BROADCAST) => return Err(EACCES),
         _ => {}
     }
+    // A dual-stack socket that is connected over IPv6 can still send to IPv4.
+    let bound = if Family::of(bound) == to.family() { bound } else { to.family().wildcard() };
     let from = Address { ip: socket::source(network, name, bound, to.ip), port: name.map_or(0, |name| name.port) };
     Ok(Flow { from, to })
 }

@@ -4,7 +4,7 @@ use core::ffi::c_int;
 
 use libc::{SOCK_CLOEXEC, SOCK_DGRAM, SOCK_NONBLOCK, SOCK_STREAM};
 use wire::Family;
-use wire::tag::{Flags, Kind, Tag};
+use wire::tag::{Flags, Kind, Near, Tag};
 
 use super::{descriptor, options};
 use crate::capture::Capture;
@@ -100,8 +100,8 @@ pub fn refresh_settings(socket: &mut Socket) -> Result<()> {
 pub fn renew(socket: &mut Socket) -> Result<()> {
     let (old, annex) = (*socket, socket.annex());
     let fresh = sys::socket::helper(unix_type(socket.tag.kind))?;
-    socket.tag.flags -=
-        Flags::FILED | Flags::LABELLED | Flags::ACCEPTED | Flags::SHUT_READ | Flags::SHUT_WRITE | Flags::RESET;
+    socket.tag.near = Near::Unbound;
+    socket.tag.flags -= Flags::FILED | Flags::LABELLED | Flags::ACCEPTED | Flags::PORT_RELEASED | Flags::RESET;
     let mut new = Socket { fd: *fresh, ..*socket };
     options::copy_native(&old, new.fd);
     new.set_annex(&annex)?;

@@ -58,7 +58,7 @@ pub fn shutdown(socket: &mut Socket, how: c_int) -> Result<()> {
     };
     if socket.tag.phase == Phase::Listening {
         if sides.contains(Flags::SHUT_READ) {
-            socket.tag.phase = Phase::Stopped;
+            socket.tag.leave(Phase::Stopped);
             socket.save().and(socket.publish()).and(socket.fd.shutdown(libc::SHUT_RDWR))?;
         }
         return Ok(());

@@ -27,6 +27,7 @@ pub struct View {
     pub bell: Option<u32>,
     pub tag: Tag,
     pub reach: Reach,
+    /// As `getsockname` gives it.
     pub ip: IpAddr,
     pub peer: Option<Address>,
     /// The capture that the socket's name speaks of.

@@ -47,6 +47,11 @@ impl Address {
         Family::of(self.ip)
     }
 
+    /// Whether a socket that is connected to this address hears `other`. Port 0 stands for any.
+    pub fn accepts(self, other: Self) -> bool {
+        self.ip == other.ip && (self.port == other.port || self.port == 0)
+    }
+
     #[inline]
     pub fn hash(self, seed: u64) -> u64 {
         let bits = mapped(self.ip).to_bits();

@@ -137,7 +137,11 @@ impl Member {
     /// Whether some address is both sockets'.
     pub fn overlaps(&self, subnet: Subnet, other: &Self) -> bool {
         let (ours, theirs) = (self.local_ip(subnet), other.local_ip(subnet));
-        let covered = self.takes_any(subnet, Family::of(theirs)) || other.takes_any(subnet, Family::of(ours));
+        let covers = |wide: &Self, narrow: &Self, ip| {
+            wide.takes_any(subnet, Family::of(ip))
+                || narrow.traits.contains(Traits::DUAL) && wide.takes_any(subnet, Family::V4)
+        };
+        let covered = covers(self, other, theirs) || covers(other, self, ours);
         self.host(subnet) == other.host(subnet) && (ours == theirs || covered)
     }
 
@@ -150,7 +154,7 @@ impl Member {
 
     /// Whether a connected socket lets traffic from `from` in.
     pub fn hears(&self, from: Address) -> bool {
-        self.peer.is_none_or(|peer| peer.ip == from.ip && (peer.port == from.port || peer.port == 0))
+        self.peer.is_none_or(|peer| peer.accepts(from))
     }
 
     /// The socket's claim on unicast `flow`, if it has one. The greatest claim receives.

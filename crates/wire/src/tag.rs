@@ -4,8 +4,8 @@ use bitflags::bitflags;
 
 use crate::{Family, Host, Protocol, Subnet};
 
-/// The top byte. As a pacing rate, which is where the tag is kept, no program would ask for it.
-const MAGIC: u64 = 0xA5;
+/// The top five bits. As a pacing rate, which is where the tag is kept, no program would ask for that much.
+const MAGIC: u64 = 0b1_0100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -35,8 +35,10 @@ pub enum Phase {
     Connected,
     /// Not connected, but `connect` has so far only said `EINPROGRESS`.
     Failed,
-    /// Ready to start again after a failed or dissolved connection.
+    /// `connect` has reported its failure. It may be tried again, but Linux refuses `listen`.
     Idle,
+    /// Disconnected with `AF_UNSPEC`.
+    Dissolved,
     /// A listener that was shut down.
     Stopped,
 }
@@ -69,6 +71,7 @@ pub enum Pending {
     Refused,
     TimedOut,
     BrokenPipe,
+    Reset,
 }
 
 bitflags! {
@@ -99,6 +102,10 @@ bitflags! {
         const NO_QUICK_ACK = 1 << 16;
         /// Part of a datagram was sent with more to come.
         const HOLDS_PART = 1 << 17;
+        /// The program chose the port, and so keeps it when a connection ends.
+        const PORT_CHOSEN = 1 << 18;
+        /// Linux would have given the ephemeral port back. A Unix socket cannot unbind, so the name stays.
+        const PORT_RELEASED = 1 << 19;
     }
 }
 
@@ -116,11 +123,20 @@ pub struct Tag {
 }
 
 pub const KINDS: [Kind; 5] = [Kind::Tcp, Kind::Udp, Kind::QuicStream, Kind::QuicDatagram, Kind::UdpOverQuic];
-pub const PHASES: [Phase; 7] =
-    [Phase::Fresh, Phase::Listening, Phase::Connecting, Phase::Connected, Phase::Failed, Phase::Idle, Phase::Stopped];
+pub const PHASES: [Phase; 8] = [
+    Phase::Fresh,
+    Phase::Listening,
+    Phase::Connecting,
+    Phase::Connected,
+    Phase::Failed,
+    Phase::Idle,
+    Phase::Dissolved,
+    Phase::Stopped,
+];
 pub const NEARS: [Near; 6] =
     [Near::Unbound, Near::AsNamed, Near::Wildcard, Near::OtherFamily, Near::LoopbackV6, Near::InAnnex];
-pub const PENDINGS: [Pending; 4] = [Pending::None, Pending::Refused, Pending::TimedOut, Pending::BrokenPipe];
+pub const PENDINGS: [Pending; 5] =
+    [Pending::None, Pending::Refused, Pending::TimedOut, Pending::BrokenPipe, Pending::Reset];
 
 impl Tag {
     pub fn new(kind: Kind, family: Family, subnet: Subnet) -> Self {
@@ -136,6 +152,19 @@ impl Tag {
         matches!(self.phase, Phase::Connecting | Phase::Connected)
     }
 
+    pub fn holds_port(&self) -> bool {
+        self.near != Near::Unbound && !self.has(Flags::PORT_RELEASED)
+    }
+
+    /// Ends a connection or an attempt at one.
+    pub fn leave(&mut self, phase: Phase) {
+        self.phase = phase;
+        self.flags.set(Flags::PORT_RELEASED, self.near != Near::Unbound && !self.has(Flags::PORT_CHOSEN));
+        if phase != Phase::Failed {
+            self.far = Far::None;
+        }
+    }
+
     pub fn encode(&self) -> u64 {
         let far = match self.far {
             Far::None => 0,
@@ -144,8 +173,8 @@ impl Tag {
             Far::Host(host, family) => (family as u64) << 8 | u64::from(host.number()),
         };
         let fields = [
-            (self.flags.bits().into(), 18),
-            (self.pending as u64, 2),
+            (self.flags.bits().into(), 20),
+            (self.pending as u64, 3),
             (self.far_port.into(), 16),
             (far, 9),
             (self.near as u64, 3),
@@ -177,8 +206,8 @@ impl Tag {
                 code => Far::Host(Host::new(code as u8)?, family(code >> 8)),
             },
             far_port: take(16) as u16,
-            pending: *PENDINGS.get(take(2))?,
-            flags: Flags::from_bits_retain(take(18) as u32),
+            pending: *PENDINGS.get(take(3))?,
+            flags: Flags::from_bits_retain(take(20) as u32),
         };
         (word == MAGIC).then_some(tag)
     }

@@ -4,7 +4,7 @@
 //! unless it must be, because it would then admit neither a courier nor a restarted peer.
 
 use wire::sockaddr::{self, AF_UNSPEC};
-use wire::tag::{Far, Flags, Kind, Phase};
+use wire::tag::{Flags, Kind, Phase};
 use wire::{Address, Flow, Protocol};
 
 use crate::config;
@@ -35,7 +35,7 @@ pub fn connect(socket: &mut Socket, given: &[u8]) -> Result<()> {
 
 fn associate(socket: &mut Socket, to: Address) -> Result<()> {
     let name = socket.name();
-    let flow = destination::route(socket.network(), &socket.tag, name, socket.bound_ip(name), to)?;
+    let flow = destination::route(socket.network(), &socket.tag, name, socket.local().ip, to)?;
     if config::allows_seqpacket_fallback() && is_quic(socket, flow) {
         return fall_back(socket, flow.to);
     }
@@ -48,7 +48,7 @@ fn associate(socket: &mut Socket, to: Address) -> Result<()> {
 }
 
 pub fn disconnect(socket: &mut Socket) -> Result<()> {
-    (socket.tag.phase, socket.tag.far) = (Phase::Fresh, Far::None);
+    socket.tag.leave(Phase::Dissolved);
     announce(socket)
 }
 

@@ -53,7 +53,7 @@ fn fresh_view(fd: Fd) -> Result<Option<View>> {
         bell,
         tag: socket.tag,
         reach: socket.member_at(name, ip).reach(),
-        ip,
+        ip: socket.local().ip,
         peer: socket.peer(),
         capture,
         marks: [

@@ -96,7 +96,7 @@ fn read_envelope(view: &View, sender: &[u8]) -> Option<Envelope> {
             flow.from = peer;
         }
         // Our own senders honour a connection, but the C original's know nothing of it.
-        Some(peer) if capture.is_none() && peer != flow.from => return None,
+        Some(peer) if capture.is_none() && !peer.accepts(flow.from) => return None,
         _ => {}
     }
     Some(Envelope::plain(flow, capture.unwrap_or(0)))

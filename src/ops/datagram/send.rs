@@ -13,7 +13,7 @@ use crate::log::log;
 use crate::net::{Datagram, Delivery};
 use crate::ops::{self, Outgoing, bind, destination};
 use crate::socket::Socket;
-use crate::sys::errno::{EAFNOSUPPORT, ECONNREFUSED, EDESTADDRREQ, EINVAL, EMSGSIZE, EOPNOTSUPP, EPIPE};
+use crate::sys::errno::{EAFNOSUPPORT, ECONNREFUSED, EDESTADDRREQ, EINVAL, EMSGSIZE, ENETUNREACH, EOPNOTSUPP, EPIPE};
 use crate::sys::memory::Scratch;
 use crate::sys::user::Data;
 use crate::sys::{Fd, Result, process};
@@ -40,7 +40,8 @@ pub fn send(fd: Fd, message: &Outgoing<'_>) -> Result<usize> {
 /// Only a success counts here: the view is a memory, and nothing but a system call on `fd` can confirm it.
 #[inline]
 fn send_quickly(fd: Fd, view: &View, message: &Outgoing<'_>) -> bool {
-    let usual = view.tag.pending == Pending::None && !view.tag.has(Flags::CORK | Flags::HOLDS_PART);
+    let usual =
+        view.tag.pending == Pending::None && !view.tag.has(Flags::CORK | Flags::HOLDS_PART | Flags::PORT_RELEASED);
     let plan =
         plan(view, message).ok().filter(|plan| usual && plan.segment == 0 && message.flags & libc::MSG_MORE == 0);
     plan.is_some_and(|plan| {
@@ -51,8 +52,17 @@ fn send_quickly(fd: Fd, view: &View, message: &Outgoing<'_>) -> bool {
 
 #[inline]
 fn destination(view: &View, given: Option<&[u8]>) -> Result<Address> {
+    let with_port = |to: Address| match to {
+        _ if to.ip.is_ipv4() && view.tag.has(Flags::V6_ONLY) => Err(ENETUNREACH),
+        Address { port: 0, .. } => Err(EINVAL),
+        _ => Ok(to),
+    };
     let layout = match (view.tag.family, given.map(sockaddr::family_field)) {
-        (_, None) | (Family::V6, Some(Some(AF_UNSPEC))) => return view.peer.ok_or(EDESTADDRREQ),
+        (Family::V4, None) => return view.peer.ok_or(EDESTADDRREQ),
+        (Family::V6, None | Some(Some(AF_UNSPEC))) => {
+            let peer = view.peer.ok_or(EDESTADDRREQ)?;
+            return if peer.ip.is_ipv4() { with_port(peer) } else { Ok(peer) };
+        }
         (Family::V4, _) | (Family::V6, Some(Some(AF_INET))) => Family::V4,
         (Family::V6, Some(Some(AF_INET6))) => Family::V6,
         (Family::V6, _) => return Err(EINVAL),
@@ -62,7 +72,7 @@ fn destination(view: &View, given: Option<&[u8]>) -> Result<Address> {
     if layout == Family::V4 && !matches!(sockaddr::family_field(given), Some(AF_INET | AF_UNSPEC)) {
         return Err(EAFNOSUPPORT);
     }
-    if to.port == 0 { Err(EINVAL) } else { Ok(to) }
+    with_port(to)
 }
 
 #[inline]
@@ -147,7 +157,7 @@ fn dispatch(socket: &mut Socket, view: &View, plan: &Plan, data: Data<'_>) -> Re
             })?
         }
     };
-    let to_peer = view.peer == Some(flow.to);
+    let to_peer = view.peer.is_some_and(|peer| peer.accepts(flow.to));
     if delivery == Delivery::Quic && to_peer && config::allows_seqpacket_fallback() {
         connect::fall_back(socket, flow.to)?;
         return ops::send(fd, &Outgoing::new(data, 0)).map(drop);

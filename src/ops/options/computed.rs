@@ -4,7 +4,7 @@ use core::ffi::c_int;
 
 use libc::{IPPROTO_IP as IP, IPPROTO_IPV6 as IPV6, IPPROTO_TCP as TCP, SOL_SOCKET as SOCKET};
 use wire::sockaddr;
-use wire::tag::{Kind, Phase};
+use wire::tag::{Flags, Kind, Phase};
 
 use super::{Value, buffers, int, key};
 use crate::config;
@@ -39,6 +39,8 @@ pub fn get(socket: &mut Socket, level: c_int, name: c_int) -> Option<Result<Valu
         (TCP, libc::TCP_MAXSEG) if tag.is_connected() => {
             connected(socket.annex().int(key(level, name)).unwrap_or(SEGMENT_SIZE))
         }
+        // Linux copies these from the packet that opened the connection.
+        (IP, libc::IP_MULTICAST_TTL) | (IPV6, libc::IPV6_MULTICAST_HOPS) if tag.has(Flags::ACCEPTED) => Ok(int(64)),
         (TCP, libc::TCP_INFO) => Ok(tcp_info(socket)),
         _ => return None,
     })

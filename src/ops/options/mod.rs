@@ -91,7 +91,12 @@ pub fn set(socket: &mut Socket, level: c_int, name: c_int, given: &[u8]) -> Resu
         return if level == SOCKET { set_native(socket, name, given) } else { Err(ENOPROTOOPT) };
     };
     let (before, key) = (socket.tag, key(level, name));
-    let number = (known.check)(socket, if takes_bytes { 0 } else { read_number(level, name, given)? })?;
+    let number = if takes_bytes { Ok(0) } else { read_number(level, name, given) };
+    // An option that this socket does not have is refused before its length is looked at.
+    let number = match (known.check)(socket, number.unwrap_or(0)) {
+        Err(ENOPROTOOPT) => Err(ENOPROTOOPT),
+        checked => number.and(checked),
+    }?;
     match known.store {
         Store::Flag(flag) => socket.tag.flags.set(flag, number != 0),
         Store::Inverse(flag) => socket.tag.flags.set(flag, number == 0),
@@ -112,13 +117,24 @@ pub fn set(socket: &mut Socket, level: c_int, name: c_int, given: &[u8]) -> Resu
 }
 
 fn read_number(level: c_int, name: c_int, given: &[u8]) -> Result<c_int> {
+    const NEED_A_VALUE: [c_int; 9] = [
+        libc::IP_TTL,
+        libc::IP_MINTTL,
+        libc::IP_FREEBIND,
+        libc::IP_TRANSPARENT,
+        libc::IP_MULTICAST_IF,
+        libc::IP_MULTICAST_TTL,
+        libc::IP_MULTICAST_LOOP,
+        libc::IP_MULTICAST_ALL,
+        libc::IP_UNICAST_IF,
+    ];
     match given {
         // An `ip_mreq` or `ip_mreqn`, whose second field is the address.
         [_, _, _, _, address @ ..] if (level, name) == (IP, libc::IP_MULTICAST_IF) && address.len() >= 4 => {
             Reader(address).int()
         }
         [byte] | [byte, _] | [byte, _, _] if level == IP && name != libc::IP_MULTICAST_IF => Some((*byte).into()),
-        [] if level == IP && name <= libc::IP_RECVTOS && name != libc::IP_TTL => Some(0),
+        [] if level == IP && !NEED_A_VALUE.contains(&name) => Some(0),
         _ => Reader(given).int(),
     }
     .ok_or(EINVAL)

@@ -3,7 +3,7 @@
 use core::ffi::c_int;
 
 use libc::{IPPROTO_IP as IP, IPPROTO_IPV6 as IPV6, IPPROTO_TCP as TCP, IPPROTO_UDP as UDP, SOL_SOCKET as SOCKET};
-use wire::tag::{Flags, Kind, Near, Phase};
+use wire::tag::{Flags, Kind, Phase};
 
 use crate::socket::Socket;
 use crate::sys::errno::{EINVAL, ENODEV, ENOENT, ENOPROTOOPT, EOPNOTSUPP};
@@ -171,9 +171,15 @@ static KNOWN: &[Known] = &[
     }),
     number(IPV6, libc::IPV6_MULTICAST_LOOP, 1, range::<0, 1>),
     number(IPV6, libc::IPV6_MTU_DISCOVER, 1, range::<0, 5>),
+    number(
+        IPV6,
+        libc::IPV6_MTU,
+        0,
+        |socket, mtu| if mtu == 0 { Ok(0) } else { range::<1280, { c_int::MAX }>(socket, mtu) },
+    ),
     switch(IPV6, libc::IPV6_RECVERR),
     row(IPV6, libc::IPV6_V6ONLY, Store::Flag(Flags::V6_ONLY), |socket, value| {
-        let has_port = socket.tag.near != Near::Unbound || socket.tag.is_connected();
+        let has_port = socket.tag.holds_port() || socket.tag.is_connected();
         if has_port { Err(EINVAL) } else { boolean(socket, value) }
     }),
     number(IPV6, libc::IPV6_MULTICAST_ALL, 1, boolean),

@@ -1,0 +1,131 @@
+//! Runs random sequences of socket calls on the kernel and under the library, and compares what each call gives.
+//!
+//! `SWRAP_SEQUENCES` sets how many, and `SWRAP_SEED` the first.
+
+mod calls;
+mod tolerated;
+mod worker;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::io::{BufRead, BufReader, Lines, Write};
+use std::process::{Child, ChildStdout, Command, Stdio};
+
+use calls::{Step, sequence};
+use testkit::{World, body, setting};
+use tolerated::TOLERATED;
+
+struct Worker(Child, Lines<BufReader<ChildStdout>>);
+
+impl Worker {
+    fn start(command: Command) -> Self {
+        let mut child = body::rerun(command).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        Self(child, lines)
+    }
+
+    fn results(&mut self) -> Option<Vec<String>> {
+        self.1.find_map(|line| Some(line.ok()?.strip_prefix("results\t")?.split('\t').map(String::from).collect()))
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        let _ = self.0.wait();
+    }
+}
+
+/// Steps whose results agree but for the last.
+pub struct Difference {
+    /// Their places in the whole sequence.
+    kept: Vec<usize>,
+    /// Each with the kernel's result.
+    pub steps: Vec<(Step, String)>,
+    /// The library's result for the last.
+    pub ours: String,
+}
+
+impl Difference {
+    pub fn last(&self) -> &(Step, String) {
+        self.steps.last().unwrap()
+    }
+}
+
+impl fmt::Display for Difference {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (step, result) in &self.steps {
+            writeln!(out, "  {}{} {:?}: {result}", step.slot, if step.forked { " forked" } else { "" }, step.call)?;
+        }
+        writeln!(out, "  but under the library: {}", self.ours)
+    }
+}
+
+/// The first difference when both workers make the `kept` steps of the sequence.
+fn compare(workers: &mut [Worker; 2], seed: u64, kept: &[usize]) -> Option<Difference> {
+    let request = kept.iter().fold(seed.to_string(), |line, index| format!("{line} {index}")) + "\n";
+    workers.iter_mut().for_each(|worker| worker.0.stdin.as_ref().unwrap().write_all(request.as_bytes()).unwrap());
+    let [kernel, ours] =
+        workers.each_mut().map(|worker| worker.results().unwrap_or_else(|| panic!("crash in {request}")));
+    let (at, steps) = (kernel.iter().zip(&ours).position(|(kernel, ours)| kernel != ours)?, sequence(seed));
+    let steps = kept[..=at].iter().map(|&index| steps[index].clone()).zip(kernel).collect();
+    Some(Difference { kept: kept[..=at].into(), steps, ours: ours[at].clone() })
+}
+
+/// Drops steps for as long as the last one still differs in the same way.
+fn shrink(workers: &mut [Worker; 2], seed: u64, mut difference: Difference) -> Difference {
+    loop {
+        let before = difference.kept.len();
+        for index in (0..before - 1).rev() {
+            let mut kept = difference.kept.clone();
+            kept.remove(index);
+            let alike = |a: &str, b: &str| a.split(" ephemeral").next() == b.split(" ephemeral").next();
+            let same = |new: &Difference| {
+                new.kept == kept && alike(&new.last().1, &difference.last().1) && alike(&new.ours, &difference.ours)
+            };
+            difference = compare(workers, seed, &kept).filter(same).unwrap_or(difference);
+        }
+        if difference.kept.len() == before {
+            return difference;
+        }
+    }
+}
+
+#[test]
+fn random_sequences_give_what_the_kernel_gives() {
+    if body::is_inside() {
+        return worker::serve(std::env::var_os("SOCKET_WRAPPER_DIR").is_none());
+    }
+    if !testkit::can_isolate() {
+        return;
+    }
+    let (world, this) = (World::default(), std::env::current_exe().unwrap());
+    let workers = &mut [world.on_kernel(&this), world.under_library(&this)].map(Worker::start);
+    let (first, count) = (setting("SWRAP_SEED", 0), setting("SWRAP_SEQUENCES", 1000));
+    let (mut tally, mut failures) = (BTreeMap::new(), Vec::new());
+    for seed in first..first + count {
+        let all: Vec<_> = (0..sequence(seed).len()).collect();
+        let mut judge = || {
+            let Some(difference) = compare(workers, seed, &all) else { return Ok("no difference") };
+            let difference = shrink(workers, seed, difference);
+            TOLERATED.iter().find(|(_, rule)| rule(&difference)).map(|(name, _)| *name).ok_or(difference)
+        };
+        // Two ephemeral ports may be equal by chance, and the kernel may be late with a packet. Neither repeats.
+        match judge().or_else(|_| judge()) {
+            Ok(name) => *tally.entry(name).or_insert(0) += 1,
+            Err(difference) => failures.push((seed, difference)),
+        }
+    }
+    println!("{count} sequences: {tally:#?}");
+    failures.sort_by_key(|(_, difference)| difference.kept.len());
+    let shortest: String =
+        failures.iter().take(40).map(|(seed, difference)| format!("seed {seed}:\n{difference}")).collect();
+    assert!(failures.is_empty(), "{} sequences differ. The shortest:\n{shortest}", failures.len());
+}
+
+#[test]
+fn the_docs_list_the_tolerated_differences() {
+    let page = std::fs::read_to_string(testkit::project().join("doc/differences.md")).unwrap();
+    let table = page.split("\n## ").find(|section| section.starts_with("Tolerated by the differential test")).unwrap();
+    let listed: Vec<_> = table.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next()).collect();
+    assert_eq!(listed, TOLERATED.iter().map(|(name, _)| *name).collect::<Vec<_>>());
+}
