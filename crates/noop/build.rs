@@ -1,6 +1,9 @@
 //! Gives the stub library the soname of the C original's.
 
+#[path = "../../packaging/soname.rs"]
+mod soname;
+
 fn main() {
-    println!("cargo::rustc-cdylib-link-arg=-Wl,-soname,libsocket_wrapper_noop.so.0");
+    soname::set("libsocket_wrapper_noop.so");
     println!("cargo::rerun-if-changed=build.rs");
 }

@@ -29,7 +29,7 @@ fn commit(file: Fd, ring: Ring) -> Result<()> {
 
 impl Network {
     pub fn has_backlog(self, name: Name) -> bool {
-        self.directory().status(&name.queue()).is_ok_and(|file| file.is_file() && file.size > 0)
+        self.directory().status(&name.queue()).is_ok_and(|file| file.is_file() && file.links == 1 && file.size > 0)
     }
 
     /// Adds a datagram to the backlog of `name`, or drops it if that is full. `ECONNREFUSED` if the socket is gone.

@@ -43,6 +43,7 @@ fn conclude(socket: &mut Socket) -> Result<()> {
         return socket.save();
     }
     let reset = socket.fd.number_option(libc::SO_ERROR).is_ok_and(|error| error != 0);
+    socket.tag.flags.set(Flags::RESET, socket.tag.is_connected());
     let errno = socket.take_error().unwrap_or(if reset { ECONNRESET } else { ECONNABORTED });
     disconnect(socket, Phase::Idle).and(Err(errno))
 }

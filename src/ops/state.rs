@@ -64,7 +64,12 @@ pub fn shutdown(socket: &mut Socket, how: c_int) -> Result<()> {
         return Ok(());
     }
     let datagrams = socket.tag.kind == Kind::Udp;
-    let open = if datagrams { socket.tag.is_connected() } else { of(socket) != State::Close };
+    let state = of(socket);
+    let open = if datagrams { socket.tag.is_connected() } else { state != State::Close };
+    if !datagrams && state == State::CloseWait && sides.contains(Flags::SHUT_WRITE) {
+        // Both ends have finished now, which poll will not show once reading is shut too.
+        socket.tag.flags |= Flags::RESET;
+    }
     // Linux shuts the socket even when it answers that there is no connection.
     socket.tag.flags |= sides;
     if open && socket.tag.phase == Phase::Connecting {

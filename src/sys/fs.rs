@@ -5,7 +5,7 @@ use core::fmt::Write;
 use core::mem::MaybeUninit;
 
 use wire::Buffer;
-use wire::bytes::{Reader, mix};
+use wire::bytes::{Reader, file_identity};
 
 use super::errno::{EINVAL, ENOSYS, EOPNOTSUPP, EPERM};
 use super::{Fd, OwnedFd, Result, raw};
@@ -31,7 +31,7 @@ impl Status {
             mode: status.st_mode & !libc::S_IFMT,
             links: status.st_nlink.into(),
             size: status.st_size as u64,
-            identity: mix(mix(0, status.st_dev), status.st_ino),
+            identity: file_identity(status.st_dev, status.st_ino),
         }
     }
 

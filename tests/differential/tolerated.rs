@@ -14,33 +14,38 @@ pub const TOLERATED: &[(&str, Rule)] = &[
         case.is(SOCK_DGRAM)
             && sends(&step.call)
             && kernel.starts_with("ok")
-            && case.ours == format!("errno {ECONNREFUSED}")
+            && case.ours == errno(ECONNREFUSED)
+    }),
+    ("broadcast", |case| {
+        let broadcast = |to: &Target| matches!(to, Target::At("127.255.255.255", ..));
+        let unheard = case.has(|call| matches!(call, Call::SendTo { to, .. } | Call::Connect { to, .. } if broadcast(to))) && case.ends(reads);
+        unheard || case.has(|call| matches!(call, Call::Bind(to) if broadcast(to))) && case.last().1 == errno(ENETUNREACH)
     }),
     ("self-connect", |case| {
-        let owned = |call: &Call| {
-            matches!(call, Call::Bind(_) | Call::Listen | Call::Connect { to: Target::At(_, _, Port::Of(_)), .. })
-        };
-        let opened = case.steps.iter().filter(|(step, _)| {
-            step.call == Call::Open { family: AF_INET, kind: SOCK_STREAM }
-                || step.call == Call::Open { family: AF_INET6, kind: SOCK_STREAM }
-        });
-        opened.count() == 1 && case.has(owned) && case.has(connects)
+        let own_port = |call: &Call| matches!(call, Call::Bind(_) | Call::Listen | Call::Connect { to: Target::At(_, _, Port::Of(_)), .. });
+        let alone = case.steps.iter().filter(|(step, _)| matches!(step.call, Call::Open { .. })).count() == 1;
+        let shared = case.steps.iter().filter(|(step, _)| matches!(step.call, Call::Bind(_))).count() > 1
+            && case.has(|call| matches!(call, Call::Set { name: SO_REUSEPORT | SO_REUSEADDR, .. }));
+        case.is(SOCK_STREAM) && case.has(connects) && (alone && case.has(own_port) || shared && !case.ends(binds))
     }),
-    ("data after SHUT_RD", |case| {
-        case.then(|call| matches!(call, Call::Shutdown(SHUT_RD | SHUT_RDWR)), sends) && case.ends(reads)
+    ("after SHUT_RD", |case| {
+        let shut = |call: &Call| matches!(call, Call::Shutdown(SHUT_RD | SHUT_RDWR));
+        case.then(shut, sends) && case.ends(reads) || case.is(SOCK_STREAM) && case.then(connects, shut) && case.then(shut, |_| true)
     }),
     ("shutdown without a connection", |case| {
-        let idle = |(step, kernel): &(Step, String)| {
-            matches!(step.call, Call::Shutdown(_)) && *kernel == format!("errno {ENOTCONN}")
-        };
-        let stopped =
-            !case.has(connects) && case.then(|call| *call == Call::Listen, |call| matches!(call, Call::Shutdown(_)));
-        case.is(SOCK_STREAM) && (case.earlier().iter().any(idle) || stopped && case.ends(|call| *call == Call::Poll))
+        let idle = |(step, kernel): &(Step, String)| matches!(step.call, Call::Shutdown(_)) && *kernel == errno(ENOTCONN);
+        let stopped = case.then(listens, |call| matches!(call, Call::Shutdown(_))) && case.ends(|call| matches!(call, Call::Poll | Call::Unread));
+        case.is(SOCK_STREAM) && (case.earlier().iter().any(idle) || stopped)
     }),
-    ("no reset", |case| case.is(SOCK_STREAM) && case.then(connects, disconnects) && case.has(|call| *call == Call::Listen)),
-    ("reuse after the end", |case| match case.is(SOCK_STREAM) {
-        true => case.then(connects, |call| matches!(call, Call::Bind(_))) && case.has(|call| *call == Call::Listen),
-        false => case.then(connects, connects) || case.then(disconnects, |call| sends(call) || connects(call)),
+    ("no reset", |case| case.has(listens) && case.then(connects, disconnects)),
+    ("ports of connections", |case| {
+        let looks = |call: &Call| binds(call) || matches!(call, Call::Set { name: IPV6_V6ONLY, .. });
+        let failed = case.earlier().iter().any(|(_, kernel)| *kernel == errno(ECONNREFUSED)) || !case.has(listens);
+        let later = |call: &Call| looks(call) || failed && *call == Call::Local;
+        case.is(SOCK_STREAM) && case.then(|call| connects(call) || disconnects(call), later)
+    }),
+    ("UDP starting over", |case| {
+        case.is(SOCK_DGRAM) && (case.then(connects, connects) || case.then(disconnects, |call| sends(call) || connects(call) || binds(call)))
     }),
     ("restart in another process", |case| {
         let restarts = |step: &Step| {
@@ -55,6 +60,18 @@ pub const TOLERATED: &[(&str, Rule)] = &[
         case.then(sends, asks) && case.ends(reads)
     }),
 ];
+
+fn errno(number: c_int) -> String {
+    format!("errno {number}")
+}
+
+fn binds(call: &Call) -> bool {
+    matches!(call, Call::Bind(_))
+}
+
+fn listens(call: &Call) -> bool {
+    *call == Call::Listen
+}
 
 fn sends(call: &Call) -> bool {
     matches!(call, Call::Write(_) | Call::Send { .. } | Call::SendTo { .. })

@@ -30,7 +30,7 @@ pub fn files() -> Vec<String> {
 /// A forked child. It is killed when this is dropped.
 pub struct Child(pub libc::pid_t);
 
-pub fn fork(work: impl FnOnce()) -> Child {
+pub fn spawn(work: impl FnOnce()) -> Child {
     match unsafe { libc::fork() } {
         0 => unsafe {
             libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
@@ -42,13 +42,13 @@ pub fn fork(work: impl FnOnce()) -> Child {
 
 /// Does `work` in a forked child, where it must not panic.
 pub fn in_child(work: impl FnOnce()) {
-    assert_eq!(fork(work).wait(), 0, "the child failed");
+    assert_eq!(spawn(work).wait(), 0, "the child failed");
 }
 
 /// Forks a child that keeps what `prepare` returns until it is killed, and waits until it has that.
 pub fn holding<T>(prepare: impl FnOnce() -> T) -> Child {
     let (mut ready, mut tell) = std::io::pipe().unwrap();
-    let child = fork(move || {
+    let child = spawn(move || {
         let _held = prepare();
         std::io::Write::write_all(&mut tell, b"!").unwrap();
         loop {
@@ -82,7 +82,7 @@ impl Drop for Child {
 /// The lines that `work` writes to standard error, in a forked child.
 pub fn complaints(work: impl FnOnce()) -> Vec<String> {
     let mut log = tempfile::tempfile().unwrap();
-    let child = fork(|| {
+    let child = spawn(|| {
         unsafe { libc::dup2(log.as_raw_fd(), 2) };
         work();
     });

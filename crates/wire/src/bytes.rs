@@ -164,6 +164,11 @@ pub fn mix(state: u64, word: u64) -> u64 {
     product as u64 ^ (product >> 64) as u64
 }
 
+/// Tells a file from all others that exist now, by its device and inode number.
+pub fn file_identity(device: u64, inode: u64) -> u64 {
+    mix(mix(0, device), inode)
+}
+
 pub fn hash(seed: u64, bytes: &[u8]) -> u64 {
     let word = |chunk: &[u8]| chunk.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
     bytes.chunks(8).map(word).fold(mix(seed, bytes.len() as u64), mix)

@@ -86,7 +86,7 @@ bitflags! {
         const CORK = 1 << 6;
         const SHUT_READ = 1 << 7;
         const SHUT_WRITE = 1 << 8;
-        /// TCP would have seen a reset by now.
+        /// The connection is over, most often because TCP would have seen a reset by now.
         const RESET = 1 << 9;
         /// Handed to stdio or `splice`, which move data without calling the library.
         const EXPOSED = 1 << 10;

@@ -55,7 +55,8 @@ pub fn disconnect(socket: &mut Socket) -> Result<()> {
 fn announce(socket: &Socket) -> Result<()> {
     socket.save()?;
     pin(socket);
-    socket.publish()
+    // If the network cannot be told, the socket still reaches its peer, and only hears strangers too.
+    socket.publish().or(Ok(()))
 }
 
 /// Really connects a socket that stdio may write to, or undoes that.

@@ -63,8 +63,8 @@ fn fresh_view(fd: Fd) -> Result<Option<View>> {
         wants: control::wants(&annex),
         reports_errors: number(v4, libc::IP_RECVERR, 0) | number(v6, libc::IPV6_RECVERR, 0) != 0,
         segment: annex.int(key(libc::IPPROTO_UDP, libc::UDP_SEGMENT)).unwrap_or(0) as u16,
-        // A socket stops polling as writable when a quarter of its buffer is taken, and a deaf receiver holds 11.
-        largest_bare: options::widen_datagram_buffer(fd) / 64,
+        // A socket stops polling as writable when a quarter of its buffer is taken, and each deaf receiver holds 11.
+        largest_bare: (options::widen_datagram_buffer(fd) / 256).max(1500),
         backlog: socket.network().has_backlog(name),
     };
     if socket.tag.kind == wire::tag::Kind::Udp {

@@ -130,6 +130,7 @@ static KNOWN: &[Known] = &[
     number(IP, libc::IP_TTL, 64, byte::<1, 64>),
     number(IP, libc::IP_HDRINCL, 0, |_, _| Err(ENOPROTOOPT)),
     bytes(IP, libc::IP_OPTIONS, 40, &[]),
+    number(IP, libc::IP_ROUTER_ALERT, 0, |_, _| Err(EINVAL)),
     switch(IP, libc::IP_RECVOPTS),
     switch(IP, libc::IP_RETOPTS),
     switch(IP, libc::IP_PKTINFO),
@@ -160,6 +161,7 @@ static KNOWN: &[Known] = &[
     switch(IPV6, libc::IPV6_2292HOPOPTS),
     switch(IPV6, libc::IPV6_2292DSTOPTS),
     switch(IPV6, libc::IPV6_2292RTHDR),
+    ignored(IPV6, libc::IPV6_2292PKTOPTIONS),
     switch(IPV6, libc::IPV6_2292HOPLIMIT),
     switch(IPV6, libc::IPV6_FLOWINFO),
     number(IPV6, libc::IPV6_UNICAST_HOPS, 64, byte::<0, 64>),
@@ -170,6 +172,8 @@ static KNOWN: &[Known] = &[
         datagram_only(socket, ENOPROTOOPT).and(byte::<0, 1>(socket, value))
     }),
     number(IPV6, libc::IPV6_MULTICAST_LOOP, 1, range::<0, 1>),
+    number(IPV6, libc::IPV6_ROUTER_ALERT, 0, |_, _| Err(ENOPROTOOPT)),
+    switch(IPV6, libc::IPV6_ROUTER_ALERT_ISOLATE),
     number(IPV6, libc::IPV6_MTU_DISCOVER, 1, range::<0, 5>),
     number(
         IPV6,

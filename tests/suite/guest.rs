@@ -1,0 +1,52 @@
+//! The library inside programs that know nothing of it, and what it costs them. The programs are in `tests/c`.
+
+use testkit::*;
+
+fn holds(case: &str, flags: &[&str]) {
+    let world = World::default();
+    let program = world.compile("tests/c/guest.c", flags);
+    if can_isolate() {
+        succeed(world.on_kernel(&program).arg(case));
+    }
+    for capture in ["", "p.pcap"] {
+        succeed(world.under_library(&program).arg(case).env("SOCKET_WRAPPER_PCAP_FILE", capture));
+    }
+    assert!(std::fs::metadata(world.path("p.pcap")).unwrap().len() > 100);
+}
+
+macro_rules! cases {
+    ($($case:ident)*) => {$(
+        #[test]
+        fn $case() {
+            holds(stringify!($case), &[]);
+        }
+    )*};
+}
+cases! {
+    in_signal_handlers after_fork_among_threads in_a_vfork_child under_cancellation on_a_small_stack outside_main
+    without_a_trace through_syscall in_a_sandbox
+}
+
+#[test]
+fn in_a_fortified_build() {
+    holds("exercise", &["-U_FORTIFY_SOURCE", "-D_FORTIFY_SOURCE=2", "-D_FILE_OFFSET_BITS=64"]);
+}
+
+#[test]
+fn a_steady_send_or_receive_is_one_system_call_and_no_allocation() {
+    let world = World::default();
+    let counts = succeed(&mut world.under_library(world.compile("tests/c/cost.c", &[])));
+    assert!(counts.lines().count() == 17 && counts.lines().all(|line| line.ends_with(" 200")), "{counts}");
+}
+
+#[test]
+fn the_library_adds_at_most_256_kib_of_private_memory() {
+    if can_isolate() {
+        let world = World::default();
+        let program = world.compile("tests/c/cost.c", &[]);
+        let [without, with] = [world.on_kernel(&program), world.under_library(&program)]
+            .map(|mut command| succeed(command.arg("memory")).trim().parse::<i64>().unwrap());
+        println!("{without} KiB without the library, {with} KiB with it");
+        assert!(with - without <= 256, "{without} KiB became {with} KiB");
+    }
+}

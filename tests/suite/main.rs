@@ -1,0 +1,15 @@
+//! The library's behaviour, tested in real processes. Nothing here needs more than Rust and a C compiler.
+
+mod addresses;
+mod binding;
+mod capture;
+mod datagrams;
+mod descriptors;
+mod exports;
+mod faults;
+mod fuzz;
+mod guest;
+mod hosts;
+mod options;
+mod settings;
+mod streams;

@@ -1,0 +1,135 @@
+//! TCP.
+
+use std::os::fd::AsRawFd;
+
+use libc::*;
+use testkit::*;
+
+bodies! { Linux:
+    fn a_large_write_arrives_whole() {
+        let ((client, server), data) = (pair(), Random(1).bytes(3_000_000));
+        let received = std::thread::scope(|scope| {
+            scope.spawn(|| assert_eq!(client.write(&data), Ok(data.len())));
+            server.recv(data.len(), MSG_WAITALL).unwrap()
+        });
+        assert!(received == data);
+    }
+
+    fn many_small_writes_fit_before_a_read() {
+        let (client, server) = pair();
+        assert!((0..500).all(|_| client.send(b"x", MSG_DONTWAIT) == Ok(1) && server.send(b"y", MSG_DONTWAIT) == Ok(1)));
+    }
+
+    fn a_nonblocking_connect_reports_through_so_error() {
+        let _server = listener("127.0.0.1:4000");
+        for (address, error, again) in [("127.0.0.1:4000", 0, Ok(())), ("127.0.0.1:4001", ECONNREFUSED, Err(ECONNABORTED))] {
+            let client = Sock::new(AF_INET, SOCK_STREAM | SOCK_NONBLOCK);
+            assert_eq!(client.connect(address), Err(EINPROGRESS));
+            assert_ne!(client.poll(POLLOUT, 1000) & POLLOUT, 0);
+            assert_eq!([(); 2].map(|()| client.get(SOL_SOCKET, SO_ERROR)), [Ok(error), Ok(0)]);
+            assert_eq!(client.connect(address), again);
+        }
+    }
+
+    fn a_refused_socket_can_try_again() {
+        let client = Sock::new(AF_INET, SOCK_STREAM);
+        holding(|| listener("127.0.0.1:4000")).kill();
+        assert_eq!(client.connect("127.0.0.1:4000"), Err(ECONNREFUSED));
+        let server = listener("127.0.0.1:4000");
+        client.connect("127.0.0.1:4000").unwrap();
+        assert_eq!(server.accept().unwrap().1, client.local());
+    }
+
+    fn connecting_gives_an_edge_to_an_earlier_epoll_registration() {
+        let (_server, client) = (listener("127.0.0.1:4000"), Sock::new(AF_INET, SOCK_STREAM | SOCK_NONBLOCK));
+        let (set, mut event) = (unsafe { epoll_create1(0) }, epoll_event { events: (EPOLLOUT | EPOLLET) as u32, u64: 0 });
+        assert_eq!(unsafe { (epoll_ctl(set, EPOLL_CTL_ADD, client.fd(), &mut event), epoll_wait(set, &mut event, 1, 0)) }, (0, 1));
+        assert_eq!(client.connect("127.0.0.1:4000"), Err(EINPROGRESS));
+        assert_eq!((unsafe { epoll_wait(set, &mut event, 1, 1000) }, event.events), (1, EPOLLOUT as u32));
+    }
+
+    fn only_the_second_write_to_a_closed_peer_raises_sigpipe() {
+        let (client, server) = pair();
+        drop(server);
+        let write = || spawn(|| unsafe {
+            signal(SIGPIPE, SIG_DFL);
+            let _ = client.write(b"x");
+        });
+        assert_eq!([write().wait(), write().wait()], [0, SIGPIPE]);
+    }
+
+    fn closing_with_data_unread_resets_the_peer() {
+        let (client, server) = pair();
+        client.write(b"unread").unwrap();
+        drop(server);
+        assert_eq!((client.read(9), client.send(b"x", MSG_NOSIGNAL), client.peer()), (Err(ECONNRESET), Err(EPIPE), Err(ENOTCONN)));
+    }
+
+    fn half_a_connection_still_carries_data() {
+        let (client, server) = pair();
+        client.shutdown(SHUT_WR).unwrap();
+        assert_eq!((server.read(9), server.write(b"late"), client.read(9)), (Ok(vec![]), Ok(4), Ok(b"late".into())));
+    }
+
+    fn shutting_a_listener_down_wakes_accept() {
+        let server = listener("127.0.0.1:4000");
+        std::thread::scope(|scope| {
+            scope.spawn(|| assert_eq!(server.accept().err(), Some(EINVAL)));
+            server.shutdown(SHUT_RDWR).unwrap();
+        });
+        assert_eq!(dial("127.0.0.1:4000").err(), Some(ECONNREFUSED));
+    }
+
+    fn flags_mean_what_they_mean_for_tcp() {
+        let (client, server) = pair();
+        client.write(b"abcdef").unwrap();
+        assert_eq!(server.recv(3, MSG_PEEK), Ok(b"abc".into()));
+        assert_eq!(outcome(unsafe { recv(server.fd(), std::ptr::null_mut(), 4, MSG_TRUNC) }), Ok(4));
+        assert_eq!(server.recv(9, 0), Ok(b"ef".into()));
+        client.send(b"gh!", MSG_OOB).unwrap();
+        assert_eq!(server.poll(POLLPRI, 1000), POLLPRI);
+        assert_eq!((server.recv(9, MSG_OOB), server.recv(9, 0)), (Ok(b"!".into()), Ok(b"gh".into())));
+    }
+
+    fn fast_open_connects_and_sends() {
+        let (server, client) = (listener("[::1]:4000"), Sock::new(AF_INET6, SOCK_STREAM));
+        assert_eq!(client.send_to_raw(b"early", MSG_FASTOPEN, &encode("[::1]:4000")), Ok(5));
+        assert_eq!(server.accept().unwrap().0.read(9), Ok(b"early".into()));
+    }
+
+    fn sendfile_moves_the_position_or_the_offset() {
+        std::fs::write("file", b"0123456789").unwrap();
+        let ((client, server), file, mut offset) = (pair(), std::fs::File::open("file").unwrap(), 7);
+        for offset in [std::ptr::null_mut(), &raw mut offset, std::ptr::null_mut()] {
+            assert_eq!(unsafe { sendfile(client.fd(), file.as_raw_fd(), offset, 3) }, 3);
+        }
+        assert_eq!((server.recv(9, MSG_WAITALL), offset), (Ok(b"012789345".into()), 10));
+    }
+}
+
+bodies! { Contract:
+    fn an_ipv4_address_makes_an_ipv6_socket_an_ipv4_one() {
+        let (_server, client) = (listener("127.0.0.1:7"), Sock::new(AF_INET6, SOCK_STREAM));
+        client.connect("127.0.0.1:7").unwrap();
+        assert_eq!((client.peer(), client.get(SOL_SOCKET, SO_DOMAIN)), (Ok("127.0.0.1:7".into()), Ok(AF_INET)));
+    }
+
+    fn a_quic_socket_keeps_message_boundaries_and_takes_udp_clients() {
+        let make: extern "C" fn(c_int, c_int) -> c_int =
+            unsafe { std::mem::transmute(dlsym(RTLD_DEFAULT, c"socket_wrapper_ipproto_quic_socket".as_ptr())) };
+        let [server, client] = [SOCK_STREAM, SOCK_DGRAM].map(|kind| Sock::of(make(AF_INET, kind)).unwrap());
+        server.bind("127.0.0.1:443").and_then(|()| server.listen()).and_then(|()| client.connect("127.0.0.1:443")).unwrap();
+        client.write(b"one").and_then(|_| client.write(b"two")).unwrap();
+        assert_eq!((server.accept().unwrap().0.read(9), files()), (Ok(b"one".into()), vec!["U0101BB".into()]));
+        assert_eq!([SO_TYPE, SO_PROTOCOL].map(|name| client.get(SOL_SOCKET, name)), [Ok(SOCK_DGRAM), Ok(261)]);
+
+        let plain = udp("127.0.0.1:5000");
+        plain.connect("127.0.0.1:443").unwrap();
+        assert_eq!(plain.write(b"udp"), Err(ECONNREFUSED));
+        set("ALLOW_DGRAM_SEQPACKET_FALLBACK", "1");
+        plain.write(b"udp").unwrap();
+        let (accepted, from) = server.accept().unwrap();
+        assert_eq!((accepted.read(9), from, accepted.write(b"back")), (Ok(b"udp".into()), "127.0.0.1:5000".into(), Ok(4)));
+        assert_eq!(plain.read(9), Ok(b"back".into()));
+    }
+}
