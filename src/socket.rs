@@ -247,13 +247,18 @@ impl Socket {
         self.take_error().map_or(Ok(()), |errno| self.save().and(Err(errno)))
     }
 
+    /// From this end to its peer.
+    pub fn flow(&self) -> Option<Flow> {
+        self.peer().map(|to| Flow { from: self.local(), to })
+    }
+
     /// This end of a stream, if it has a peer and is captured.
     pub fn conversation(&self) -> Option<Conversation> {
-        let to = (self.class() == Class::CapturedStream).then(|| self.peer()).flatten()?;
+        let flow = (self.class() == Class::CapturedStream).then(|| self.flow()).flatten()?;
         Some(Conversation {
             settings: self.settings,
             protocol: self.tag.kind.protocol(),
-            flow: Flow { from: self.local(), to },
+            flow,
             side: if self.tag.has(Flags::ACCEPTED) { Side::Server } else { Side::Client },
             fd: self.fd,
             exposed: self.tag.has(Flags::EXPOSED),

@@ -79,8 +79,8 @@ impl Network {
             }
             if bound != Err(EADDRINUSE) {
                 bound?;
-let undo = |_: &Errno| _ = self.directory().entry(&wanted.name.file()).and_then(|file| file.remove());
-return self.describe(&lock, wanted, core::iter::empty()).inspect_err(undo).map(|()| wanted.name);
+                let undo = |_: &Errno| _ = self.directory().entry(&wanted.name.file()).and_then(|file| file.remove());
+                return self.describe(&lock, wanted, core::iter::empty()).inspect_err(undo).map(|()| wanted.name);
             }
             if slot == 0 && self.directory().status(&wanted.name.file()).is_ok_and(|file| !file.is_socket()) {
                 log!(ERROR, "bind", "{} in SOCKET_WRAPPER_DIR is not a socket, so its port is blocked", wanted.name);

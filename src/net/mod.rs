@@ -4,6 +4,7 @@ pub mod bell;
 mod claim;
 mod deliver;
 pub mod directory;
+pub mod farewell;
 mod find;
 pub mod ports;
 mod queue;

@@ -5,6 +5,8 @@ use core::ffi::c_int;
 use wire::sockaddr::{self, Sockaddr};
 use wire::tag::{Flags, Kind, Phase};
 
+use crate::capture::Conversation;
+use crate::net::farewell;
 use crate::socket::Socket;
 use crate::sys::Result;
 use crate::sys::errno::{EINVAL, ENOTCONN};
@@ -76,8 +78,9 @@ pub fn shutdown(socket: &mut Socket, how: c_int) -> Result<()> {
         socket.tag.phase = Phase::Connected;
     }
     socket.save()?;
-    if let Some(conversation) = socket.conversation().filter(|_| open && sides.contains(Flags::SHUT_WRITE)) {
-        conversation.may_finish().then(|| conversation.finished());
+    if open && !datagrams && sides.contains(Flags::SHUT_WRITE) {
+        socket.flow().into_iter().for_each(farewell::note_finished);
+        socket.conversation().filter(Conversation::may_finish).inspect(|conversation| conversation.finished());
     }
     if datagrams || socket.tag.is_connected() {
         socket.fd.shutdown(how)?;

@@ -6,6 +6,7 @@ use libc::{MSG_DONTWAIT, MSG_FASTOPEN, MSG_NOSIGNAL, MSG_OOB, MSG_PEEK, MSG_TRUN
 use wire::tag::{Flags, Kind, Pending, Phase};
 
 use super::{Arrival, Outgoing, connect};
+use crate::net::farewell;
 use crate::socket::Socket;
 use crate::sys::errno::{ECONNREFUSED, ECONNRESET, EINVAL, EISCONN, ENOTCONN, EPIPE};
 use crate::sys::user::{Data, Room};
@@ -78,12 +79,12 @@ fn send_to_nobody(socket: &mut Socket, data: Data<'_>) -> Result<usize> {
     Ok(len)
 }
 
-/// The peer closed with data unread.
+/// The peer closed with data unread. Gives the error that TCP would have.
 pub fn note_reset(socket: &mut Socket) -> Errno {
     socket.conversation().inspect(|conversation| conversation.peer_reset());
     socket.tag.flags |= Flags::RESET;
     let _ = socket.save();
-    ECONNRESET
+    if socket.flow().is_some_and(|flow| farewell::had_finished(flow.reversed())) { EPIPE } else { ECONNRESET }
 }
 
 #[inline]
@@ -149,7 +150,13 @@ fn discard(socket: &Socket, wanted: usize, mut flags: c_int) -> Result<Arrival> 
 fn receive_failed(fd: Fd, errno: Errno, flags: c_int) -> Result<Arrival> {
     let mut socket = Socket::look(fd)?;
     match socket.tag.phase {
-        _ if errno == ECONNRESET => Err(note_reset(&mut socket)),
+        _ if errno == ECONNRESET => match note_reset(&mut socket) {
+            EPIPE => {
+                socket.tag.pending = Pending::BrokenPipe;
+                socket.save().map(|()| Arrival::default())
+            }
+            errno => Err(errno),
+        },
         Phase::Listening => Err(ENOTCONN),
         _ if flags & MSG_OOB != 0 || socket.tag.is_connected() => Err(errno),
         phase => {

@@ -13,6 +13,7 @@ use super::{Result, raw};
 const KEY: libc::key_t = 0x7377_7201;
 
 pub const PORTS: usize = 1 << 16;
+pub const FAREWELLS: usize = 4096;
 pub const INTENTS: usize = 256;
 pub const BUCKETS: usize = 2048;
 pub const WAYS: usize = 16;
@@ -21,6 +22,8 @@ pub const WAYS: usize = 16;
 pub struct Shared {
     /// See `net::bell`.
     pub bells: [AtomicU32; PORTS],
+    /// See `net::farewell`.
+    pub farewells: [AtomicU32; FAREWELLS],
     /// See `capture::file`.
     pub intents: [[AtomicU32; 4]; INTENTS],
     /// See `capture::ledger`.

@@ -3,7 +3,7 @@
 use libc::*;
 
 use crate::Difference;
-use crate::calls::{Call, Port, Step, Target};
+use crate::calls::{Call, Step, Target};
 
 type Rule = fn(&Difference) -> bool;
 
@@ -11,30 +11,37 @@ type Rule = fn(&Difference) -> bool;
 pub const TOLERATED: &[(&str, Rule)] = &[
     ("early refusal", |case| {
         let (step, kernel) = case.last();
-        case.is(SOCK_DGRAM)
-            && sends(&step.call)
-            && kernel.starts_with("ok")
-            && case.ours == errno(ECONNREFUSED)
+        case.is(SOCK_DGRAM) && sends(&step.call) && kernel.starts_with("ok") && case.ours == errno(ECONNREFUSED)
     }),
     ("broadcast", |case| {
         let broadcast = |to: &Target| matches!(to, Target::At("127.255.255.255", ..));
-        let unheard = case.has(|call| matches!(call, Call::SendTo { to, .. } | Call::Connect { to, .. } if broadcast(to))) && case.ends(reads);
-        unheard || case.has(|call| matches!(call, Call::Bind(to) if broadcast(to))) && case.last().1 == errno(ENETUNREACH)
+        let unheard = case
+            .has(|call| matches!(call, Call::SendTo { to, .. } | Call::Connect { to, .. } if broadcast(to)))
+            && case.ends(reads);
+        unheard
+            || case.has(|call| matches!(call, Call::Bind(to) if broadcast(to))) && case.last().1 == errno(ENETUNREACH)
     }),
-    ("self-connect", |case| {
-        let own_port = |call: &Call| matches!(call, Call::Bind(_) | Call::Listen | Call::Connect { to: Target::At(_, _, Port::Of(_)), .. });
-        let alone = case.steps.iter().filter(|(step, _)| matches!(step.call, Call::Open { .. })).count() == 1;
-        let shared = case.steps.iter().filter(|(step, _)| matches!(step.call, Call::Bind(_))).count() > 1
-            && case.has(|call| matches!(call, Call::Set { name: SO_REUSEPORT | SO_REUSEADDR, .. }));
-        case.is(SOCK_STREAM) && case.has(connects) && (alone && case.has(own_port) || shared && !case.ends(binds))
+    ("choice within a group", |case| {
+        let joins = case.steps.iter().filter(|(step, _)| matches!(step.call, Call::Set { name: SO_REUSEPORT, .. }));
+        joins.count() > 1 && case.ends(|call| reads(call) || matches!(call, Call::Accept { .. } | Call::Poll))
+    }),
+    ("client gone before accept", |case| {
+        let bound_client = case.steps.iter().filter(|(step, _)| binds(&step.call)).count() > 1;
+        let looks = case.ends(|call| matches!(call, Call::Accept { .. } | Call::Local | Call::Peer));
+        bound_client
+            && looks
+            && case.then(connects, |call| matches!(call, Call::Close | Call::Dup { .. } | Call::Open { .. }))
     }),
     ("after SHUT_RD", |case| {
         let shut = |call: &Call| matches!(call, Call::Shutdown(SHUT_RD | SHUT_RDWR));
-        case.then(shut, sends) && case.ends(reads) || case.is(SOCK_STREAM) && case.then(connects, shut) && case.then(shut, |_| true)
+        case.then(shut, sends) && case.ends(reads)
+            || case.is(SOCK_STREAM) && case.then(connects, shut) && case.then(shut, |_| true)
     }),
     ("shutdown without a connection", |case| {
-        let idle = |(step, kernel): &(Step, String)| matches!(step.call, Call::Shutdown(_)) && *kernel == errno(ENOTCONN);
-        let stopped = case.then(listens, |call| matches!(call, Call::Shutdown(_))) && case.ends(|call| matches!(call, Call::Poll | Call::Unread));
+        let idle =
+            |(step, kernel): &(Step, String)| matches!(step.call, Call::Shutdown(_)) && *kernel == errno(ENOTCONN);
+        let stopped = case.then(listens, |call| matches!(call, Call::Shutdown(_)))
+            && case.ends(|call| matches!(call, Call::Poll | Call::Unread));
         case.is(SOCK_STREAM) && (case.earlier().iter().any(idle) || stopped)
     }),
     ("no reset", |case| case.has(listens) && case.then(connects, disconnects)),
@@ -45,7 +52,9 @@ pub const TOLERATED: &[(&str, Rule)] = &[
         case.is(SOCK_STREAM) && case.then(|call| connects(call) || disconnects(call), later)
     }),
     ("UDP starting over", |case| {
-        case.is(SOCK_DGRAM) && (case.then(connects, connects) || case.then(disconnects, |call| sends(call) || connects(call) || binds(call)))
+        case.is(SOCK_DGRAM)
+            && (case.then(connects, connects)
+                || case.then(disconnects, |call| sends(call) || connects(call) || binds(call)))
     }),
     ("restart in another process", |case| {
         let restarts = |step: &Step| {

@@ -46,7 +46,9 @@ impl Run {
 
     fn make(&mut self, step: &Step, number: usize) -> Result<String, c_int> {
         if let Call::Open { family, kind } = step.call {
-            self.sockets[step.slot] = Some(Sock::new(family, kind | SOCK_NONBLOCK));
+            let socket = self.sockets[step.slot].insert(Sock::new(family, kind | SOCK_NONBLOCK));
+            // Or the kernel would hold small writes back for a while.
+            let _ = socket.set(IPPROTO_TCP, TCP_NODELAY, 1);
         }
         let Some(socket) = &self.sockets[step.slot] else { return Ok("no socket".into()) };
         let data = |len| (0..len).map(|index| b'a' + ((number + index) % 26) as u8).collect::<Vec<_>>();
@@ -57,8 +59,17 @@ impl Run {
             Call::Bind(to) => socket.bind_raw(&self.address(socket, to)).map(done),
             Call::Listen => socket.listen().map(done),
             Call::Connect { to, blocking } => {
+                let (to, own_port) = (self.address(socket, to), socket.port().to_be_bytes());
+                if socket.get(SOL_SOCKET, SO_TYPE) == Ok(SOCK_STREAM)
+                    && own_port != [0; 2]
+                    && to.get(2..4) == Some(&own_port)
+                    && socket.peer().is_err()
+                    && socket.get(SOL_SOCKET, SO_ACCEPTCONN) == Ok(0)
+                {
+                    return Ok("not tried: Linux may connect the socket to itself".into());
+                }
                 socket.set_blocking(blocking);
-                let connected = socket.connect_raw(&self.address(socket, to));
+                let connected = socket.connect_raw(&to);
                 socket.set_blocking(false);
                 connected.map(done)
             }

@@ -35,7 +35,7 @@ fn the_manual_page_names_every_function_and_variable() {
 #[test]
 fn a_program_linked_with_the_stubs_is_off_alone_and_on_under_the_library() {
     let (world, libraries) = (World::default(), release().to_str().unwrap());
-    let program = world.compile("tests/c/enabled.c", &["-L", libraries, "-lsocket_wrapper_noop"]);
+    let program = world.compile("examples/enabled.c", &["-L", libraries, "-lsocket_wrapper_noop"]);
     assert_eq!(succeed(world.plain(&program).env("LD_LIBRARY_PATH", libraries)), "off\n");
     assert_eq!(succeed(world.under_library(&program).env("LD_LIBRARY_PATH", libraries)), "on\n");
     assert_eq!(

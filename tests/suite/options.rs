@@ -85,7 +85,8 @@ fn survey() {
 #[test]
 fn the_library_knows_the_options_that_the_kernel_knows() {
     // TCP's repair mode and internals, and UDP-Lite's options, of which nothing exists here.
-    const LACKING: [(c_int, &[c_int]); 2] = [(IPPROTO_TCP, &[TCP_REPAIR, TCP_TIMESTAMP, TCP_CC_INFO]), (IPPROTO_UDP, &[10, 11])];
+    const LACKING: [(c_int, &[c_int]); 2] =
+        [(IPPROTO_TCP, &[TCP_REPAIR, TCP_TIMESTAMP, TCP_CC_INFO]), (IPPROTO_UDP, &[10, 11])];
     if body::is_inside() {
         return survey();
     }

@@ -65,6 +65,13 @@ bodies! { Linux:
         assert_eq!((client.read(9), client.send(b"x", MSG_NOSIGNAL), client.peer()), (Err(ECONNRESET), Err(EPIPE), Err(ENOTCONN)));
     }
 
+    fn a_peer_that_finished_before_it_closed_gives_an_end_and_no_reset() {
+        let (client, server) = pair();
+        client.write(b"unread").and_then(|_| server.write(b"reply")).and_then(|_| server.shutdown(SHUT_WR)).unwrap();
+        drop(server);
+        assert_eq!([client.read(9), client.read(9)], [Ok(b"reply".into()), Ok(vec![])]);
+    }
+
     fn half_a_connection_still_carries_data() {
         let (client, server) = pair();
         client.shutdown(SHUT_WR).unwrap();

@@ -33,7 +33,7 @@ fn checksum(parts: &[&[u8]]) -> u16 {
     (sum % 0xffff) as u16
 }
 
-fn parse(bytes: &[u8]) -> Packet {
+pub fn parse(bytes: &[u8]) -> Packet {
     let sliced = SlicedPacket::from_ip(bytes).unwrap();
     let (from, to, hops, addresses, carried): (IpAddr, IpAddr, _, _, _) = match sliced.net.as_ref().unwrap() {
         NetSlice::Ipv4(ip) => {

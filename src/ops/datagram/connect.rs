@@ -65,7 +65,7 @@ pub fn pin(socket: &Socket) {
         return;
     }
     let network = socket.network();
-    let peer = socket.peer().and_then(|to| network.find(Protocol::Udp, Flow { from: socket.local(), to }, true));
+    let peer = socket.flow().and_then(|flow| network.find(Protocol::Udp, flow, true));
     let connected = peer.ok_or(ENOENT).and_then(|peer| {
         network.directory().entry(&peer.member.name.file())?.reach(|address| socket.fd.connect(address))
     });

@@ -40,7 +40,9 @@ pub fn get(socket: &mut Socket, level: c_int, name: c_int) -> Option<Result<Valu
             connected(socket.annex().int(key(level, name)).unwrap_or(SEGMENT_SIZE))
         }
         // Linux copies these from the packet that opened the connection.
-        (IP, libc::IP_MULTICAST_TTL) | (IPV6, libc::IPV6_MULTICAST_HOPS) if tag.has(Flags::ACCEPTED) && (level == IPV6 || socket.local().ip.is_ipv4()) => {
+        (IP, libc::IP_MULTICAST_TTL) | (IPV6, libc::IPV6_MULTICAST_HOPS)
+            if tag.has(Flags::ACCEPTED) && (level == IPV6 || socket.local().ip.is_ipv4()) =>
+        {
             Ok(int(socket.annex().int(key(level, name)).unwrap_or(64)))
         }
         (TCP, libc::TCP_INFO) => Ok(tcp_info(socket)),

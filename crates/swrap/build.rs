@@ -1,0 +1,28 @@
+//! Builds the library that the command carries. Stable Cargo cannot depend on a shared object, so it is run again.
+
+use std::env;
+use std::error::Error;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+fn main() -> Result<(), Box<dyn Error>> {
+    let project = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+    let (out, target) = (PathBuf::from(env::var_os("OUT_DIR").ok_or("no OUT_DIR")?), env::var("TARGET")?);
+    // Beside the profiles' directories, so that they share it; the one that Cargo is using now is locked.
+    let build = out.ancestors().nth(4).unwrap_or(&out).join("carried");
+    let status = Command::new(env::var_os("CARGO").ok_or("no CARGO")?)
+        .args(["build", "--release", "--locked", "--package", "socket_wrapper", "--target", &target, "--target-dir"])
+        .arg(&build)
+        .current_dir(&project)
+        .env_remove("RUSTC_WORKSPACE_WRAPPER")
+        .env_remove("CARGO_BUILD_BUILD_DIR")
+        .status()?;
+    if !status.success() {
+        return Err(format!("building the library failed: {status}").into());
+    }
+    std::fs::copy(build.join(target).join("release/libsocket_wrapper.so"), out.join("libsocket_wrapper.so"))?;
+    for source in ["src", "crates/wire/src", "build.rs", "packaging/soname.rs", "Cargo.toml", "Cargo.lock"] {
+        println!("cargo::rerun-if-changed={}", project.join(source).display());
+    }
+    Ok(())
+}

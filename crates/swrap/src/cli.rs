@@ -1,0 +1,92 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{ArgAction, Args, Parser, Subcommand, ValueHint};
+use wire::{Host, Subnet, variable};
+
+const EXAMPLES: &str = "Examples:
+  swrap run -- sh                                          a shell in a fresh network, and inside it:
+  swrap run --host 10 -- python3 -m http.server 80 &       a server on 127.0.0.10
+  swrap run --host 20 --pcap web.pcap -- curl 127.0.0.10   a client on 127.0.0.20, captured
+  swrap ls                                                 who has which port";
+
+/// Run programs on the hosts of a virtual network, without root or namespaces
+#[derive(Parser)]
+#[command(name = "swrap", version, after_help = EXAMPLES)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub action: Action,
+}
+
+#[derive(Subcommand)]
+pub enum Action {
+    /// Run a command on a virtual host
+    ///
+    /// Without --dir or $SOCKET_WRAPPER_DIR it makes a fresh network, and removes that when the command ends.
+    /// The exit status is the command's; 126 if it cannot be run, 127 if it is not found, 2 for any other error.
+    Run {
+        #[command(flatten)]
+        host: HostOptions,
+        /// Start a static, Go or setuid program, although it will use the real network
+        #[arg(long)]
+        force: bool,
+        /// The program and its arguments
+        #[arg(required = true, trailing_var_arg = true, value_hint = ValueHint::CommandWithArguments)]
+        command: Vec<OsString>,
+    },
+    /// List the sockets of a network
+    Ls {
+        /// The network's directory [default: $SOCKET_WRAPPER_DIR]
+        #[arg(long, value_hint = ValueHint::DirPath)]
+        dir: Option<PathBuf>,
+        /// Show IPv4 addresses in this network [default: the one that each socket's process uses]
+        #[arg(long, value_name = "ADDRESS", value_parser = subnet)]
+        network: Option<Subnet>,
+        /// Print a JSON array, for scripts
+        #[arg(long)]
+        json: bool,
+    },
+    /// Print the variables that put a shell on a virtual host, for eval
+    ///
+    /// Use it as: eval "$(swrap env --host 10)". Without --dir or $SOCKET_WRAPPER_DIR it makes a fresh network,
+    /// which is yours to remove.
+    Env {
+        #[command(flatten)]
+        host: HostOptions,
+    },
+    /// Print the completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+/// An option that is left out keeps the value of its variable, so calls nest.
+#[derive(Args)]
+pub struct HostOptions {
+    /// The host, 1 to 254. It owns 127.0.0.N and fd00::5357:5fNN [default: the caller's, or 1]
+    #[arg(long, value_name = "N", value_parser = host, allow_negative_numbers = true)]
+    pub host: Option<Host>,
+    /// Join the network in this directory [default: $SOCKET_WRAPPER_DIR, or a fresh one]
+    #[arg(long, value_hint = ValueHint::DirPath)]
+    pub dir: Option<PathBuf>,
+    /// Append the traffic to this pcap file
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub pcap: Option<PathBuf>,
+    /// The IPv4 network: 127.0.0.0 or 10.53.57.0
+    #[arg(long, value_name = "ADDRESS", value_parser = subnet)]
+    pub network: Option<Subnet>,
+    /// Let every unicast address be bound and reached
+    #[arg(long)]
+    pub any_address: bool,
+    /// Log each bind, connect and accept; twice for more
+    #[arg(short, long, action = ArgAction::Count)]
+    pub verbose: u8,
+}
+
+fn host(text: &str) -> Result<Host, &'static str> {
+    variable::host(text.as_bytes()).ok_or("a host is a number from 1 to 254")
+}
+
+fn subnet(text: &str) -> Result<Subnet, &'static str> {
+    variable::subnet(text.as_bytes()).ok_or("the network is 127.0.0.0 or 10.53.57.0")
+}

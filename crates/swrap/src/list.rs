@@ -1,0 +1,142 @@
+//! `swrap ls`.
+
+use std::fmt::Write;
+use std::fs::{self, File};
+use std::io::{ErrorKind, Read};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::net::{UnixDatagram, UnixStream};
+use std::path::PathBuf;
+use std::{array, env};
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+use wire::bytes::Escaped;
+use wire::member::{RECORD_LEN, Traits};
+use wire::{Member, Name, Protocol, Subnet, variable};
+
+use crate::owners::{self, Held, Process};
+use crate::settings;
+
+/// One line of the list. Its fields are those of the JSON.
+#[derive(Serialize)]
+struct Row {
+    protocol: &'static str,
+    address: String,
+    port: u16,
+    state: &'static str,
+    stale: bool,
+    /// The address given to `bind`, where it is not `address`: a wildcard, broadcast or multicast one.
+    bound: Option<String>,
+    peer: Option<String>,
+    name: String,
+    processes: Vec<Process>,
+}
+
+impl Row {
+    fn new(name: Name, subnet: Subnet, state: &'static str, member: Option<Member>, held: Option<&Held>) -> Self {
+        let ip = name.address(subnet).ip;
+        Self {
+            protocol: if name.protocol == Protocol::Tcp { "tcp" } else { "udp" },
+            address: ip.to_string(),
+            port: name.port,
+            state,
+            stale: state == "stale",
+            bound: member.filter(|member| member.ip != ip).map(|member| member.ip.to_string()),
+            peer: member.and_then(|member| member.peer).map(|peer| peer.to_string()),
+            name: name.to_string(),
+            processes: held.map(|held| held.processes.clone()).unwrap_or_default(),
+        }
+    }
+}
+
+/// Connecting with the wrong type tells whether anything is bound to the file, unseen by its owner.
+fn is_alive(name: Name) -> bool {
+    let probed = match name.protocol {
+        Protocol::Tcp => UnixDatagram::unbound().and_then(|probe| probe.connect(name.to_string())),
+        Protocol::Udp => UnixStream::connect(name.to_string()).map(drop),
+    };
+    !probed.is_err_and(|error| matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::NotFound))
+}
+
+/// The roster's record of the socket whose file has this inode. It may have two names.
+fn listed(name: Name, inode: u64) -> Option<Member> {
+    let path = Escaped(&name.protocol.roster(name.port)).to_string();
+    let (file, mut records) =
+        (File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path).ok()?, Vec::new());
+    file.take(1 << 21).read_to_end(&mut records).ok()?;
+    let is_it = |member: &Member| fs::symlink_metadata(member.name.to_string()).is_ok_and(|file| file.ino() == inode);
+    records.chunks(RECORD_LEN).filter_map(Member::decode).find(is_it)
+}
+
+/// The rows of the network in the working directory.
+fn rows(chosen: Option<Subnet>) -> Result<Vec<Row>> {
+    let held = owners::find(".".as_ref());
+    let inherited = env::var_os(settings::IPV4_NETWORK).and_then(|value| variable::subnet(value.as_encoded_bytes()));
+    let usual = inherited.or(held.iter().find_map(|held| held.subnet)).unwrap_or(Subnet::Loopback);
+    let subnet = |held: Option<&Held>| chosen.or(inherited).or(held.and_then(|held| held.subnet)).unwrap_or(usual);
+    let mut rows = Vec::new();
+    for entry in fs::read_dir(".")?.flatten() {
+        let (Some(name), Ok(file)) = (Name::parse(entry.file_name().as_encoded_bytes()), entry.metadata()) else {
+            continue;
+        };
+        if !file.file_type().is_socket() {
+            continue;
+        }
+        let (listed, alive) = (listed(name, file.ino()), is_alive(name));
+        let own_name = listed.map_or(name, |member| member.name);
+        let owner = held.iter().find(|held| alive && held.name == own_name && !held.connected);
+        let member = listed.or(Member::from_mode(subnet(owner), name, file.mode() & 0o7777));
+        let told =
+            || name.protocol == Protocol::Tcp && member.is_some_and(|member| member.traits.contains(Traits::LISTENING));
+        let state = match () {
+            () if !alive => "stale",
+            () if owner.map_or_else(told, |owner| owner.listening) => "listening",
+            () if member.is_some_and(|member| member.peer.is_some()) && name.protocol == Protocol::Udp => "connected",
+            // A client that bound its address first is listed with the other connections.
+            () if owner.is_none() && held.iter().any(|held| held.name == own_name) => continue,
+            () => "bound",
+        };
+        rows.push(Row::new(name, subnet(owner), state, member, owner));
+    }
+    let connections = held.iter().filter(|held| held.connected);
+    rows.extend(connections.map(|held| Row::new(held.name, subnet(Some(held)), "connected", None, Some(held))));
+    rows.sort_by(|a, b| (&a.name, a.state == "connected").cmp(&(&b.name, b.state == "connected")));
+    Ok(rows)
+}
+
+fn table(rows: &[Row]) -> String {
+    let cells = |row: &Row| {
+        let address = if row.address.contains(':') { format!("[{}]", row.address) } else { row.address.clone() };
+        let processes: Vec<_> =
+            row.processes.iter().map(|it| format!("{} ({})", Escaped(it.name.as_bytes()), it.pid)).collect();
+        let detail = [("on", &row.bound), ("to", &row.peer)]
+            .map(|(word, text)| text.as_ref().map(|text| format!(" {word} {text}")));
+        let state = row.state.to_owned() + &detail.into_iter().flatten().collect::<String>();
+        let processes = if processes.is_empty() { "-".into() } else { processes.join(", ") };
+        [row.protocol.into(), format!("{address}:{}", row.port), state, row.name.clone(), processes]
+    };
+    let heading = ["PROTOCOL", "ADDRESS", "STATE", "NAME", "PROCESS"].map(String::from);
+    let lines: Vec<[String; 5]> = std::iter::once(heading).chain(rows.iter().map(cells)).collect();
+    let [a, b, c, d] = array::from_fn(|column| lines.iter().map(|line| line[column].len()).max().unwrap_or(0));
+    lines.iter().fold(String::new(), |mut text, [protocol, address, state, name, process]| {
+        let _ = writeln!(text, "{protocol:a$}  {address:b$}  {state:c$}  {name:d$}  {process}");
+        text
+    })
+}
+
+fn json(rows: &[Row]) -> Result<String> {
+    // serde_json leaves DEL and the C1 controls as they are, and a terminal may act on those.
+    let escape = |letter: char| {
+        if letter.is_control() && letter != '\n' { format!("\\u{:04x}", u32::from(letter)) } else { letter.into() }
+    };
+    Ok(serde_json::to_string_pretty(rows)?.chars().map(escape).collect::<String>() + "\n")
+}
+
+pub fn list(directory: Option<PathBuf>, subnet: Option<Subnet>, as_json: bool) -> Result<String> {
+    let directory =
+        settings::directory(directory, libc::R_OK)?.context("no network: give --dir or set SOCKET_WRAPPER_DIR")?;
+    // From inside, a name is short enough for a Unix address whatever the directory's length.
+    env::set_current_dir(&directory).with_context(|| directory.display().to_string())?;
+    let rows = rows(subnet)?;
+    if as_json { json(&rows) } else { Ok(table(&rows)) }
+}

@@ -1,0 +1,119 @@
+//! The Unix sockets that belong to a network, and the processes that hold them, as `/proc` tells.
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+use wire::bytes::file_identity;
+use wire::label::{self, Label};
+use wire::{Name, Subnet, variable};
+
+use crate::settings::IPV4_NETWORK;
+
+#[derive(Clone, Serialize)]
+pub struct Process {
+    pub pid: u32,
+    pub name: String,
+}
+
+/// A socket that is named in the network.
+pub struct Held {
+    pub name: Name,
+    pub listening: bool,
+    /// A stream with a peer.
+    pub connected: bool,
+    pub processes: Vec<Process>,
+    /// The IPv4 network that its first process was started in.
+    pub subnet: Option<Subnet>,
+}
+
+fn proc(pid: u32, file: &str) -> PathBuf {
+    Path::new("/proc").join(pid.to_string()).join(file)
+}
+
+fn entries(directory: PathBuf) -> impl Iterator<Item = fs::DirEntry> {
+    fs::read_dir(directory).into_iter().flatten().flatten()
+}
+
+fn identity(path: impl AsRef<Path>) -> Option<u64> {
+    fs::metadata(path).ok().map(|status| file_identity(status.dev(), status.ino()))
+}
+
+fn started_with(pid: u32, variable: &str) -> Option<Vec<u8>> {
+    let environment = fs::read(proc(pid, "environ")).ok()?;
+    let value = environment
+        .split(|&byte| byte == 0)
+        .find_map(|entry| entry.strip_prefix(variable.as_bytes())?.strip_prefix(b"="));
+    value.map(Vec::from)
+}
+
+/// The processes that we may look into, by the inode of each socket that they hold.
+fn holders() -> HashMap<u64, Vec<u32>> {
+    let mut holders: HashMap<u64, Vec<u32>> = HashMap::new();
+    for pid in entries("/proc".into()).filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
+        let inode = |link: PathBuf| link.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.parse::<u64>().ok();
+        let inodes: HashSet<_> =
+            entries(proc(pid, "fd")).filter_map(|fd| inode(fs::read_link(fd.path()).ok()?)).collect();
+        inodes.into_iter().for_each(|inode| holders.entry(inode).or_default().push(pid));
+    }
+    holders
+}
+
+/// The name in the Unix address `path` of a socket of process `pid`, if it lies in the network with this identity.
+fn name_in(network: u64, pid: u32, path: &[u8]) -> Option<Name> {
+    if let Some(rest) = path.strip_prefix(b"@") {
+        let path = [b"\0", rest].concat();
+        let Label::Client(name) = Label::parse(&path)? else { return None };
+        return (*label::client(network, name) == *path).then_some(name);
+    }
+    let Label::File { name, .. } = Label::parse(path)? else { return None };
+    let folder = Path::new(OsStr::from_bytes(path)).parent()?;
+    let inside = if folder.starts_with("/proc/self/fd") || folder == Path::new(".") {
+        // Bound through a descriptor that is closed by now, so the variable must tell.
+        let given =
+            started_with(pid, "SOCKET_WRAPPER_DIR").map(|value| proc(pid, "cwd").join(OsStr::from_bytes(&value)));
+        given.and_then(identity).is_none_or(|given| given == network)
+    } else {
+        identity(proc(pid, "cwd").join(folder)) == Some(network)
+    };
+    inside.then_some(name)
+}
+
+/// Every socket of the network in `directory` that is held by a process that we may look into.
+pub fn find(directory: &Path) -> Vec<Held> {
+    const LISTENING: &[u8] = b"00010000";
+    const DATAGRAM: &[u8] = b"0002";
+    const CONNECTED: &[u8] = b"03";
+    let (network, mut holders) = (identity(directory).unwrap_or(0), holders());
+    // Each network namespace has a table of its own.
+    let namespaces: HashMap<_, _> =
+        holders.values().flatten().map(|&pid| (identity(proc(pid, "ns/net")), pid)).collect();
+    let tables: Vec<_> = namespaces.into_values().filter_map(|pid| fs::read(proc(pid, "net/unix")).ok()).collect();
+    let held = |line: &[u8]| {
+        let mut rest = line;
+        let [_, _, _, flags, kind, state, inode] = [(); 7].map(|()| {
+            let trimmed = rest.trim_ascii_start();
+            let word;
+            (word, rest) = trimmed.split_at(trimmed.iter().position(|&byte| byte == b' ').unwrap_or(trimmed.len()));
+            word
+        });
+        let pids = holders.remove(&str::from_utf8(inode).ok()?.parse().ok()?)?;
+        let process = |&pid: &u32| {
+            let name = fs::read(proc(pid, "comm")).unwrap_or_default();
+            Process { pid, name: String::from_utf8_lossy(name.strip_suffix(b"\n").unwrap_or(&name)).into() }
+        };
+        Some(Held {
+            name: name_in(network, *pids.first()?, rest.get(1..)?)?,
+            listening: flags == LISTENING,
+            connected: kind != DATAGRAM && state == CONNECTED,
+            processes: pids.iter().map(process).collect(),
+            subnet: started_with(*pids.first()?, IPV4_NETWORK)
+                .map_or(Some(Subnet::Loopback), |value| variable::subnet(&value)),
+        })
+    };
+    tables.iter().flat_map(|table| table.split(|&byte| byte == b'\n')).filter_map(held).collect()
+}

@@ -1,0 +1,119 @@
+//! Finding a command's program, and telling whether it would ignore the library.
+
+use std::ffi::{CString, OsStr};
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::{env, fmt};
+
+use elf::ElfStream;
+use elf::endian::AnyEndian;
+
+use crate::{places, settings};
+
+/// The kernel follows `#!` lines no deeper.
+const MOST_INTERPRETERS: usize = 5;
+
+#[derive(Debug)]
+pub enum CannotRun {
+    Failed(PathBuf, io::Error),
+    /// The program, and why it would ignore the library.
+    WouldEscape(PathBuf, &'static str),
+}
+
+impl CannotRun {
+    pub fn status(&self) -> u8 {
+        if matches!(self, Self::Failed(_, error) if error.kind() == io::ErrorKind::NotFound) { 127 } else { 126 }
+    }
+}
+
+impl fmt::Display for CannotRun {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Failed(path, _) if self.status() == 127 && path.exists() => {
+                write!(out, "{}: its interpreter was not found", path.display())
+            }
+            Self::Failed(path, _) if self.status() == 127 => write!(out, "{}: command not found", path.display()),
+            Self::Failed(path, error) => write!(out, "{}: {error}", path.display()),
+            Self::WouldEscape(path, why) => write!(
+                out,
+                "{} {why}, so it would ignore the library and reach the real network; --force runs it anyway",
+                path.display()
+            ),
+        }
+    }
+}
+
+impl std::error::Error for CannotRun {}
+
+/// The file that `execvp` would start.
+fn find(name: &OsStr) -> Option<PathBuf> {
+    let runnable = |path: &PathBuf| path.is_file() && settings::access(path, libc::X_OK).is_ok();
+    if name.as_bytes().contains(&b'/') {
+        return Some(name.into()).filter(runnable);
+    }
+    env::split_paths(&env::var_os("PATH").unwrap_or("/bin:/usr/bin".into()))
+        .map(|directory| directory.join(name))
+        .find(runnable)
+}
+
+/// Fails if the program `name`, or its interpreter, would ignore the library. What cannot be found or read passes.
+pub fn check(name: &OsStr) -> Result<(), CannotRun> {
+    let programs = std::iter::successors(find(name), |script| interpreter(script)).take(MOST_INTERPRETERS);
+    programs
+        .last()
+        .and_then(|path| Some(CannotRun::WouldEscape(path.clone(), why_it_escapes(&path)?)))
+        .map_or(Ok(()), Err)
+}
+
+fn interpreter(script: &Path) -> Option<PathBuf> {
+    let mut start = Vec::new();
+    File::open(script).ok()?.take(256).read_to_end(&mut start).ok()?;
+    let line = start.strip_prefix(b"#!")?.split(|&byte| byte == b'\n').next()?;
+    let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+    let mut program = words.next()?;
+    if program.ends_with(b"/env") {
+        program = words.find(|word| !word.starts_with(b"-") && !word.contains(&b'=')).unwrap_or(program);
+    }
+    find(OsStr::from_bytes(program))
+}
+
+fn has_capabilities(path: &Path) -> bool {
+    CString::new(path.as_os_str().as_bytes()).is_ok_and(|path| {
+        // SAFETY: both are C strings, and nothing is written when the size is 0.
+        unsafe { libc::getxattr(path.as_ptr(), c"security.capability".as_ptr(), std::ptr::null_mut(), 0) > 0 }
+    })
+}
+
+fn why_it_escapes(path: &Path) -> Option<&'static str> {
+    let mode = fs::metadata(path).ok()?.mode();
+    let privileges = [
+        (mode & libc::S_ISUID != 0, "is setuid"),
+        (mode & libc::S_ISGID != 0, "is setgid"),
+        (places::user() != 0 && has_capabilities(path), "has file capabilities, like a setuid program"),
+    ];
+    privileges.into_iter().find(|(holds, _)| *holds).map(|(_, why)| why).or_else(|| why_its_code_escapes(path))
+}
+
+fn why_its_code_escapes(path: &Path) -> Option<&'static str> {
+    let mut program = ElfStream::<AnyEndian, _>::open_stream(File::open(path).ok()?).ok()?;
+    let machine = if cfg!(target_arch = "x86_64") { elf::abi::EM_X86_64 } else { elf::abi::EM_AARCH64 };
+    let mut has_section = |name| matches!(program.section_header_by_name(name), Ok(Some(_)));
+    let go = [".go.buildinfo", ".note.go.buildid", ".gopclntab"].into_iter().any(&mut has_section);
+    // The loader has no interpreter either, but it does honour LD_PRELOAD.
+    let loader = path.file_name().is_some_and(|name| name.as_bytes().starts_with(b"ld-linux") || name == "ld.so");
+    let reasons = [
+        (go, "is a Go program, which makes its own system calls"),
+        (
+            !loader && !program.segments().iter().any(|segment| segment.p_type == elf::abi::PT_INTERP),
+            "is statically linked",
+        ),
+        (
+            program.ehdr.e_machine != machine || program.ehdr.class != elf::file::Class::ELF64,
+            "is built for another architecture",
+        ),
+    ];
+    reasons.into_iter().find(|(holds, _)| *holds).map(|(_, why)| why)
+}
