@@ -38,7 +38,7 @@ pub struct Settings {
     pub any_address: bool,
     verbosity: u8,
     /// A hash of the variables' values.
-    pub fingerprint: u64,
+    fingerprint: u64,
     older: Option<&'static Settings>,
 }
 
@@ -72,15 +72,13 @@ pub fn start() {
 
 /// The settings that the variables give now, or `None` while the library is off.
 pub fn current() -> Result<Option<&'static Settings>> {
-    let directory = process::variable(DIR);
-    if directory.is_empty() {
-        return Ok(None);
-    }
-    let others = [PCAP_FILE, DEFAULT_IFACE, IPV4_NETWORK, MTU, DEBUGLEVEL, ANY_ADDRESS];
-    let fingerprint = others.into_iter().map(process::variable).fold(hash(0, directory), hash);
+    let all = [DIR, PCAP_FILE, DEFAULT_IFACE, IPV4_NETWORK, MTU, DEBUGLEVEL, ANY_ADDRESS];
+    let fingerprint = process::hash_variables(b"SOCKET_WRAPPER_")
+        .unwrap_or_else(|| all.into_iter().map(process::variable).fold(0, hash));
     match LATEST.get() {
         Some(latest) if latest.fingerprint == fingerprint => Ok(Some(latest)),
-        _ => switch_to(fingerprint).map(Some),
+        _ if is_on() => switch_to(fingerprint).map(Some),
+        _ => Ok(None),
     }
 }
 

@@ -40,6 +40,7 @@ pub fn unix_type(kind: Kind) -> c_int {
 
 impl Socket {
     /// Asks the kernel what `fd` is, and corrects the table. `ENOTSOCK` for anything that is not ours.
+    #[inline(never)]
     pub fn look(fd: Fd) -> Result<Self> {
         if !Self::could_be(fd) {
             return Err(ENOTSOCK);
@@ -67,6 +68,7 @@ impl Socket {
         match self.tag.kind {
             Kind::Udp => Class::Datagram,
             _ if self.settings.capture.is_some() => Class::CapturedStream,
+            _ if self.tag.is_connected() && !self.tag.has(Flags::FILED) => Class::Connection,
             _ => Class::Stream,
         }
     }
@@ -189,7 +191,7 @@ impl Socket {
             .map_or(bound, |peer| source(self.network(), name, bound, peer.ip));
         // A connect that found no listener never took a port, but on Linux it has one to show.
         let unclaimed = || match self.tag.phase {
-            Phase::Failed | Phase::Idle | Phase::Dissolved if self.tag.kind != Kind::Udp => {
+            Phase::Failed | Phase::Idle if self.tag.kind != Kind::Udp => {
                 ports::nth(self.fd.number_option(libc::SO_COOKIE).unwrap_or(0).wrapping_mul(2))
             }
             _ => 0,

@@ -1,24 +1,23 @@
 //! Appending whole records to the capture file, and never leaving a torn one.
 
 use core::ops::Range;
-use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 use core::time::Duration;
 
 use byteorder::NativeEndian;
-use pcap_file::pcap::{PcapHeader, PcapTsResolution, RawPcapPacket};
+use pcap_file::pcap::{PcapHeader, RawPcapPacket};
 use pcap_file::{DataLink, Endianness};
-use wire::bytes::mix;
 use wire::frame::{self, Segment};
 use wire::label::{CAPTURE_ID_BITS, CaptureId, Envelope};
 
+use super::turn::Turn;
 use crate::config::{Location, Settings};
 use crate::sys::errno::{EAGAIN, EEXIST, EINVAL, ENOENT, ENOSPC};
 use crate::sys::fs::{self, Status};
 use crate::sys::process::{self, Backoff};
 use crate::sys::sync::{Guard, ProcessLock};
 use crate::sys::user::Data;
-use crate::sys::{Fd, Result, shared};
+use crate::sys::{Fd, OwnedFd, Result};
 
 const FILE_HEADER_LEN: usize = 24;
 const RECORD_HEADER_LEN: usize = 16;
@@ -26,15 +25,26 @@ const BATCH: usize = 80 << 10;
 
 /// The process's one open capture file, and the buffers that are too large for a stack.
 struct Writer {
-    open: Option<(&'static Location, Fd, u64)>,
+    open: Option<Open>,
     batch: [u8; BATCH],
     gathered: [u8; 1 << 16],
+}
+
+#[derive(Clone, Copy)]
+struct Open {
+    location: &'static Location,
+    fd: Fd,
+    identity: u64,
+    /// What stands for us in a `Turn`, and the process that holds the kernel lock behind it.
+    token: u32,
+    process: i32,
 }
 
 static WRITER: ProcessLock<Writer> = ProcessLock::new(Writer { open: None, batch: [0; BATCH], gathered: [0; 1 << 16] });
 
 /// Sole use of the capture file. What is recorded goes out in one append when this is dropped.
 pub struct Capture {
+    turn: Turn,
     writer: Guard<'static, Writer>,
     location: &'static Location,
     fd: Fd,
@@ -69,62 +79,30 @@ impl Capture {
 
     fn lock(location: &'static Location, mtu: u16) -> Result<Self> {
         let mut writer = WRITER.lock();
-        // The program may have closed our descriptor, and the harness may have removed the file.
-        let kept = writer.open.take().and_then(|(of, fd, identity)| {
-            let status = locked_status(fd).ok()?;
-            if status.identity != identity {
-                let _ = fd.set_process_lock(false);
-            } else if of.path != location.path || status.links == 0 {
-                fd.close();
-            } else {
-                return Some((fd, status));
-            }
-            None
-        });
-        let (fd, status) = kept.map_or_else(|| open(location), Ok)?;
-        writer.open = Some((location, fd, status.identity));
-        location.identity.store(status.identity, Relaxed);
-        let mut capture = Self { writer, location, fd, status, used: 0, time: process::now(), mtu };
-        capture.repair();
-        if if status.is_file() { capture.status.size == 0 } else { kept.is_none() } {
+        let kept = writer.open.take().and_then(|open| open.resume(location));
+        let is_new = kept.is_none();
+        let (open, turn, mut status) = kept.map_or_else(|| Open::new(location), Ok)?;
+        writer.open = Some(open);
+        location.identity.store(open.identity, Relaxed);
+        if let Some(start) = turn.torn_at(status.size, BATCH as u32).filter(|&start| open.fd.truncate(start).is_ok()) {
+            status.size = start;
+        }
+        let mut capture = Self { turn, writer, location, fd: open.fd, status, used: 0, time: process::now(), mtu };
+        if if status.is_file() { status.size == 0 } else { is_new } {
             capture.used = header().write_to(&mut capture.writer.batch.as_mut_slice()).map_err(|_| EINVAL)?;
         }
         Ok(capture)
     }
 
-    /// Where a writer notes the append that it is making. `SIGKILL` can cut a write short at a page boundary.
-    fn intent(&self) -> Option<&'static [AtomicU32; 4]> {
-        shared::get()?.intents.get(self.identity() as usize % shared::INTENTS)
-    }
-
-    fn intent_words(&self, start: u64, len: usize) -> [u32; 4] {
-        [start as u32, (start >> 32) as u32, len as u32, mix(mix(self.identity(), start), len as u64) as u32]
-    }
-
-    /// Cuts off what a killed writer left of its append.
-    fn repair(&mut self) {
-        let Some(words) = self.intent().map(|intent| intent.each_ref().map(|word| word.load(Relaxed))) else { return };
-        let (start, len) = (u64::from(words[0]) | u64::from(words[1]) << 32, (words[2] as usize).min(BATCH));
-        let torn = start < self.status.size && self.status.size - start < len as u64;
-        if torn && words == self.intent_words(start, len) && self.fd.truncate(start).is_ok() {
-            self.status.size = start;
-        }
-    }
-
     fn flush(&mut self) {
         let len = core::mem::take(&mut self.used);
-        let note = |words: [u32; 4]| {
-            self.intent().into_iter().flatten().zip(words).for_each(|(to, word)| to.store(word, Relaxed))
-        };
-        note(self.intent_words(self.status.size, len));
-        let outcome = write_all(self.fd, self.writer.batch.get(..len).unwrap_or_default());
-        if outcome.is_err() && self.status.is_file() {
-            let _ = self.fd.truncate(self.status.size);
-        }
-        note([0; 4]);
-        match outcome {
+        self.turn.announce(self.status.size, len as u32);
+        match write_all(self.fd, self.writer.batch.get(..len).unwrap_or_default()) {
             Ok(()) => self.status.size += len as u64,
-            Err(errno) => self.location.report(errno),
+            Err(errno) => {
+                let _ = self.status.is_file().then(|| self.fd.truncate(self.status.size));
+                self.location.report(errno);
+            }
         }
     }
 
@@ -171,7 +149,6 @@ impl Drop for Capture {
         if self.used > 0 {
             self.flush();
         }
-        let _ = self.fd.set_process_lock(false);
     }
 }
 
@@ -179,36 +156,56 @@ fn header() -> PcapHeader {
     PcapHeader { snaplen: 1 << 18, datalink: DataLink::RAW, endianness: Endianness::native(), ..PcapHeader::default() }
 }
 
-/// If the lock cannot be had, appends are still whole; only their order is at risk.
-fn locked_status(fd: Fd) -> Result<Status> {
-    let _ = fd.set_process_lock(true);
-    fd.status()
-}
-
-/// Opens and locks the capture at a high descriptor.
-fn open(location: &Location) -> Result<(Fd, Status)> {
-    let flags = libc::O_RDWR | libc::O_APPEND | libc::O_NONBLOCK;
-    let file = match fs::open(location.path, flags) {
-        Err(ENOENT) => create(location, flags),
-        opened => opened,
-    }?;
-    // Closing any copy would drop the lock, so the low one goes first.
-    let file = { file }.copy_high()?;
-    let status = locked_status(*file)?;
-    if status.is_file() && status.size > 0 {
-        let mut start = [0; FILE_HEADER_LEN];
-        let found = PcapHeader::from_slice(file.read_at(&mut start, 0)?).map(|(_, found)| found);
-        let kind = |header: PcapHeader| (header.datalink, header.endianness, header.ts_resolution);
-        if found.ok().map(kind) != Some((DataLink::RAW, Endianness::native(), PcapTsResolution::MicroSecond)) {
+impl Open {
+    /// Opens the capture at a high descriptor, and takes the turn at it.
+    fn new(location: &'static Location) -> Result<(Self, Turn, Status)> {
+        let flags = libc::O_RDWR | libc::O_APPEND | libc::O_NONBLOCK;
+        let file = match fs::open(location.path, flags) {
+            Err(ENOENT) => create(location, flags),
+            opened => opened,
+        }?;
+        // Closing any copy would drop the kernel lock, so the low one goes first.
+        let file = { file }.copy_high()?;
+        let open = Self { location, fd: *file, identity: file.status()?.identity, token: 0, process: 0 };
+        let (open, turn, status) = open.take_turn()?;
+        if status.is_file() && status.size > 0 && !has_our_header(*file) {
             location.report("exists, and is not a pcap file of raw IP packets; leaving it alone");
             return Err(EEXIST);
         }
+        file.release();
+        Ok((open, turn, status))
     }
-    Ok((file.release(), status))
+
+    fn take_turn(mut self) -> Result<(Self, Turn, Status)> {
+        let is_ours = || self.fd.status().is_ok_and(|status| status.identity == self.identity);
+        if self.process != process::memory_owner() && is_ours() {
+            (self.token, self.process) = (process::random() as u32 | 1, process::memory_owner());
+            self.fd.lock_byte(self.token);
+        }
+        let turn = Turn::take(self.fd, self.identity, self.token);
+        Ok((self, turn, self.fd.status()?))
+    }
+
+    /// `None` if the program has closed our descriptor, the harness has removed the file, or another is wanted.
+    fn resume(self, wanted: &Location) -> Option<(Self, Turn, Status)> {
+        let resumed = self.take_turn().ok().filter(|(.., status)| status.identity == self.identity)?;
+        if resumed.2.links > 0 && (core::ptr::eq(self.location, wanted) || self.location.path == wanted.path) {
+            return Some(resumed);
+        }
+        self.fd.close();
+        None
+    }
+}
+
+fn has_our_header(file: Fd) -> bool {
+    let mut start = [0; FILE_HEADER_LEN];
+    let found = file.read_at(&mut start, 0).ok().and_then(|start| PcapHeader::from_slice(start).ok());
+    let kind = |header: PcapHeader| (header.datalink, header.endianness, header.ts_resolution);
+    found.is_some_and(|(_, found)| kind(found) == kind(header()))
 }
 
 /// Whoever may write in its directory may append to a new capture, because daemons drop root.
-fn create(location: &Location, flags: i32) -> Result<crate::sys::OwnedFd> {
+fn create(location: &Location, flags: i32) -> Result<OwnedFd> {
     let file = fs::open(location.path, flags | libc::O_CREAT)?;
     let writers = fs::parent_status(location.path).map_or(0, |parent| parent.mode & 0o022);
     let _ = file.status().and_then(|status| file.set_mode(status.mode | writers | writers << 1));

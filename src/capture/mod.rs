@@ -3,6 +3,7 @@
 mod file;
 mod ledger;
 mod stream;
+mod turn;
 
 pub use file::Capture;
 pub use stream::{Conversation, Side};

@@ -69,7 +69,7 @@ fn to_c<T: Failure>(ours: impl FnOnce() -> Result<T>, plain: impl FnOnce() -> T)
 #[inline(always)]
 fn data_call<T: Failure>(
     fd: c_int,
-    is_ours: fn(sys::Fd) -> bool,
+    is_ours: impl FnOnce(sys::Fd) -> bool,
     ours: impl FnOnce(sys::Fd) -> Result<T>,
     plain: impl FnOnce() -> T + Copy,
 ) -> T {

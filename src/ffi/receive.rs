@@ -27,7 +27,7 @@ fn fortify(len: usize, room: usize) {
 
 /// # Safety
 /// The buffers may be overwritten, and so may the address unless `from` is null.
-#[inline]
+#[inline(always)]
 unsafe fn take(
     fd: Fd,
     buffers: Data<'_>,

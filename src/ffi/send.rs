@@ -13,7 +13,7 @@ use crate::sys::{Fd, Result, real};
 
 const MOST_BUFFERS: usize = libc::UIO_MAXIOV as usize;
 
-#[inline]
+#[inline(always)]
 fn transmit(fd: Fd, message: Outgoing<'_>) -> Result<isize> {
     ops::send(fd, &message).map(|len| len as isize)
 }

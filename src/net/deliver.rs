@@ -57,13 +57,17 @@ impl Network {
         }
     }
 
-    /// The steady state: one system call to a remembered receiver. False if it takes more than that.
+    /// The steady state: one system call to a remembered receiver. Fails if it takes more than that. On success it
+    /// gives the receiver's address, if that can be kept, and the bell until whose ringing it holds.
     #[inline]
-    pub fn deliver_quickly(self, datagram: &Datagram<'_>) -> bool {
+    pub fn deliver_quickly(self, datagram: &Datagram<'_>) -> Result<Option<(UnixAddress, u32)>> {
         let flow = datagram.envelope.flow;
-        bell::read(flow.to.port).and_then(|bell| self.remembered_route(flow, bell)).is_some_and(|route| {
-            self.can_go_bare(datagram, route) && self.send_to(datagram.fd, datagram.data, route.reach.name).is_ok()
-        })
+        let bell = bell::read(flow.to.port).ok_or(EAGAIN)?;
+        let route =
+            self.remembered_route(flow, bell).filter(|&route| self.can_go_bare(datagram, route)).ok_or(EAGAIN)?;
+        let receiver = self.directory().entry(&route.reach.name.file())?;
+        receiver.reach(|address| datagram.fd.send_to(datagram.data, address))?;
+        Ok(receiver.lasting_address().map(|address| (address, bell)))
     }
 
     pub fn deliver(self, datagram: &Datagram<'_>) -> Result<Delivery> {

@@ -20,7 +20,7 @@ static HELD: SeqCell<(&'static Location, Fd, u64)> = SeqCell::new();
 /// The path of one file in the directory.
 pub struct Entry {
     path: Path,
-    _directory: Option<OwnedFd>,
+    directory: Option<OwnedFd>,
 }
 
 impl Deref for Entry {
@@ -32,6 +32,11 @@ impl Deref for Entry {
 }
 
 impl Entry {
+    /// The entry's Unix address, if that needs no descriptor and so can be kept.
+    pub fn lasting_address(&self) -> Option<UnixAddress> {
+        (self.directory.is_none() && !self.has_base()).then(|| UnixAddress::new(self.bytes()))
+    }
+
     /// Calls `call` with the entry's Unix address.
     #[inline]
     pub fn reach(&self, call: impl FnOnce(&UnixAddress) -> Result<()>) -> Result<()> {
@@ -94,11 +99,11 @@ impl Directory {
         let slash: &[u8] = if file.starts_with(b"/") { b"" } else { b"/" };
         let held = self.held();
         if let Some(path) = Path::new(held, &[if held.is_some() { b"." } else { self.0.prefix }, slash, file]) {
-            return Ok(Entry { path, _directory: None });
+            return Ok(Entry { path, directory: None });
         }
         let directory = self.open(libc::O_PATH)?;
         let path = Path::new(None, &[Path::of_descriptor("fd", *directory).bytes(), slash, file]).ok_or(EINVAL)?;
-        Ok(Entry { path, _directory: Some(directory) })
+        Ok(Entry { path, directory: Some(directory) })
     }
 
     pub fn status(self, file: &[u8]) -> Result<Status> {

@@ -61,7 +61,7 @@ fn claim(socket: &mut Socket, address: Address, port_chosen: bool) -> Result<()>
     let mut bound = *socket;
     bound.tag.flags.set(Flags::PORT_CHOSEN, port_chosen);
     if bound.tag.phase == Phase::Stopped {
-        bound.tag.phase = Phase::Dissolved;
+        bound.tag.phase = Phase::Idle;
     }
     let datagrams = bound.tag.kind == Kind::Udp;
     let capture = if datagrams { Capture::last_id(bound.settings) } else { 0 };
@@ -124,9 +124,8 @@ pub fn listen(socket: &mut Socket) -> Result<()> {
         _ if matches!(socket.tag.kind, Kind::Udp | Kind::UdpOverQuic) => return Err(EOPNOTSUPP),
         Phase::Listening => return Ok(()),
         Phase::Connecting | Phase::Connected | Phase::Failed => return Err(EINVAL),
-        Phase::Idle => return ensure_bound(socket).and(Err(EINVAL)),
         Phase::Stopped => restart(socket).and_then(|()| ensure_bound(socket))?,
-        Phase::Fresh | Phase::Dissolved => ensure_bound(socket)?,
+        Phase::Fresh | Phase::Idle => ensure_bound(socket)?,
     }
     let mut listener = *socket;
     listener.tag.phase = Phase::Listening;
@@ -143,7 +142,7 @@ pub fn restart(socket: &mut Socket) -> Result<()> {
     let name = socket.name().filter(|_| socket.tag.near != Near::Unbound && !socket.tag.has(Flags::ACCEPTED));
     let address = name.map(|name| Address { ip: socket.bound_ip(Some(name)), port: name.port });
     let chosen = socket.tag.has(Flags::PORT_CHOSEN);
-    (socket.tag.phase, socket.tag.far) = (Phase::Dissolved, Far::None);
+    (socket.tag.phase, socket.tag.far) = (Phase::Idle, Far::None);
     open::renew(socket)?;
     address.map_or(Ok(()), |address| claim(socket, address, chosen))
 }

@@ -19,6 +19,7 @@ use crate::sys::errno::{
 };
 use crate::sys::process::{self, Backoff};
 use crate::sys::socket::UnixAddress;
+use crate::table;
 
 /// How long a non-blocking connect waits for room in a full backlog. The kernel cannot finish it later.
 const BACKLOG_WAIT: Duration = Duration::from_millis(200);
@@ -29,7 +30,7 @@ pub fn connect(socket: &mut Socket, given: &[u8]) -> Result<()> {
     match socket.tag.phase {
         _ if socket.tag.kind == Kind::Udp && dissolve => datagram::disconnect(socket),
         _ if matches!(socket.tag.kind, Kind::Udp | Kind::UdpOverQuic) => datagram::connect(socket, given),
-        _ if dissolve => disconnect(socket, Phase::Dissolved),
+        _ if dissolve => disconnect(socket),
         Phase::Listening | Phase::Connected => Err(EISCONN),
         Phase::Connecting | Phase::Failed => conclude(socket),
         _ => start(socket, given, socket.fd.is_nonblocking()),
@@ -37,7 +38,7 @@ pub fn connect(socket: &mut Socket, given: &[u8]) -> Result<()> {
 }
 
 /// A second `connect` tells how a non-blocking one ended.
-fn conclude(socket: &mut Socket) -> Result<()> {
+pub fn conclude(socket: &mut Socket) -> Result<()> {
     if socket.tag.phase == Phase::Connecting && state::of(socket) != state::State::Close {
         socket.tag.phase = Phase::Connected;
         return socket.save();
@@ -45,17 +46,17 @@ fn conclude(socket: &mut Socket) -> Result<()> {
     let reset = socket.fd.number_option(libc::SO_ERROR).is_ok_and(|error| error != 0);
     socket.tag.flags.set(Flags::RESET, socket.tag.is_connected());
     let errno = socket.take_error().unwrap_or(if reset { ECONNRESET } else { ECONNABORTED });
-    disconnect(socket, Phase::Idle).and(Err(errno))
+    disconnect(socket).and(Err(errno))
 }
 
-fn disconnect(socket: &mut Socket, then: Phase) -> Result<()> {
+fn disconnect(socket: &mut Socket) -> Result<()> {
     if socket.tag.is_connected() || matches!(socket.tag.phase, Phase::Listening | Phase::Stopped) {
         let aborted = !matches!(state::of(socket), state::State::Close | state::State::Listen);
         bind::restart(socket)?;
         socket.tag.pending = if aborted { Pending::Reset } else { socket.tag.pending };
     }
-    if !matches!(socket.tag.phase, Phase::Fresh | Phase::Idle) {
-        socket.tag.leave(then);
+    if socket.tag.phase != Phase::Fresh {
+        socket.tag.leave(Phase::Idle);
     }
     socket.tag.flags -= Flags::SHUT_READ | Flags::SHUT_WRITE;
     socket.save()
@@ -91,6 +92,7 @@ pub fn establish(socket: &mut Socket, to: Address, in_progress: bool) -> Result<
         socket.tag.phase = if in_progress { Phase::Connecting } else { Phase::Connected };
         socket.tag.flags -= Flags::SHUT_READ | Flags::SHUT_WRITE | Flags::PORT_RELEASED;
         socket.save()?;
+        table::reclassify(socket.fd, socket.class());
         // This also wakes whoever already waits for the socket to become writable.
         options::widen_send_buffer(socket);
         socket.conversation().inspect(|conversation| conversation.opened());
@@ -102,7 +104,7 @@ pub fn establish(socket: &mut Socket, to: Address, in_progress: bool) -> Result<
         return socket.save().and(outcome);
     }
     socket.tag.pending = Pending::None;
-    disconnect(socket, Phase::Idle).and(outcome)
+    disconnect(socket).and(outcome)
 }
 
 /// Connects the Unix socket to the listener for `flow`. `name` is the socket's own, if it was bound.

@@ -22,6 +22,10 @@ fn suspect(fd: Fd) -> Option<Socket> {
 /// Runs `close`, which closes `fd` or puts something else there, and tidies up if that was the socket's last copy.
 #[inline]
 pub fn close<T>(fd: Fd, close: impl FnOnce() -> T) -> T {
+    if table::class(fd) == Class::Connection {
+        table::forget(fd);
+        return close();
+    }
     let socket = suspect(fd);
     if !process::is_sandboxed() || table::class(fd) == Class::Datagram {
         table::vacate(fd);

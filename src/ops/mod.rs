@@ -48,7 +48,7 @@ pub struct Arrival {
 }
 
 /// Whether `fd` is taken to be wrapped. A number that the table does not know is looked at once.
-#[inline]
+#[inline(always)]
 pub fn is_wrapped(fd: Fd) -> bool {
     match table::class(fd) {
         Class::Unknown => Socket::look(fd).is_ok(),
@@ -58,7 +58,7 @@ pub fn is_wrapped(fd: Fd) -> bool {
 
 /// Like `is_wrapped`, for calls that work on a stream untouched. A seccomp filter that allows them may well forbid
 /// what we would call instead, as in the unprivileged half of sshd.
-#[inline]
+#[inline(always)]
 pub fn is_wrapped_file(fd: Fd) -> bool {
     match table::class(fd) {
         Class::Plain => false,
@@ -67,39 +67,52 @@ pub fn is_wrapped_file(fd: Fd) -> bool {
     }
 }
 
-#[inline]
-fn class(fd: Fd) -> Result<Class> {
-    match table::class(fd) {
-        Class::Unknown | Class::Plain => Socket::look(fd).map(|socket| socket.class()),
-        class => Ok(class),
+/// Drops the entry if the kernel has just contradicted it.
+#[inline(always)]
+fn correcting<T>(fd: Fd, outcome: Result<T>) -> Result<T> {
+    if matches!(outcome, Err(ENOTSOCK)) {
+        table::remember_plain(fd);
+    }
+    outcome
+}
+
+// Each return that follows a system call is mispredicted, so the path of a stream is inlined into its export.
+
+#[inline(always)]
+pub fn send(fd: Fd, message: &Outgoing<'_>) -> Result<usize> {
+    let outcome = match table::class(fd) {
+        Class::Datagram => datagram::send(fd, message),
+        Class::Stream | Class::Connection if message.flags & libc::MSG_FASTOPEN == 0 => stream::send(fd, message),
+        _ => send_after_a_look(fd, message),
+    };
+    correcting(fd, outcome)
+}
+
+#[inline(never)]
+fn send_after_a_look(fd: Fd, message: &Outgoing<'_>) -> Result<usize> {
+    match Socket::look(fd)? {
+        socket if socket.class() == Class::Datagram => datagram::send(fd, message),
+        socket => stream::send_carefully(socket, message),
     }
 }
 
-/// Drops the entry that the kernel has just contradicted.
-#[inline]
-fn correcting<T>(fd: Fd, outcome: Result<T>) -> Result<T> {
-    outcome.inspect_err(|&errno| {
-        if errno == ENOTSOCK {
-            table::remember_plain(fd);
-        }
-    })
-}
-
-#[inline]
-pub fn send(fd: Fd, message: &Outgoing<'_>) -> Result<usize> {
-    let outcome = match class(fd)? {
-        Class::Datagram => datagram::send(fd, message),
-        class => stream::send(fd, class == Class::CapturedStream, message),
-    };
-    correcting(fd, outcome)
-}
-
-#[inline]
+#[inline(always)]
 pub fn receive(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Result<Arrival> {
-    let outcome = match class(fd)? {
-        _ if flags & libc::MSG_ERRQUEUE != 0 => Socket::look(fd).and(Err(EAGAIN)),
-        Class::Datagram => datagram::receive(fd, room, flags, control),
-        class => stream::receive(fd, class == Class::CapturedStream, room, flags),
+    let outcome = match table::class(fd) {
+        Class::Datagram if flags & libc::MSG_ERRQUEUE == 0 => datagram::receive(fd, room, flags, control),
+        Class::Stream | Class::Connection if flags & (libc::MSG_ERRQUEUE | libc::MSG_TRUNC) == 0 => {
+            stream::receive(fd, room, flags)
+        }
+        _ => receive_after_a_look(fd, room, flags, control),
     };
     correcting(fd, outcome)
+}
+
+#[inline(never)]
+fn receive_after_a_look(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Result<Arrival> {
+    match Socket::look(fd)? {
+        _ if flags & libc::MSG_ERRQUEUE != 0 => Err(EAGAIN),
+        socket if socket.class() == Class::Datagram => datagram::receive(fd, room, flags, control),
+        socket => stream::receive_carefully(&socket, room, flags),
+    }
 }

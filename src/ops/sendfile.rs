@@ -13,7 +13,7 @@ const CHUNK: usize = 1 << 16;
 /// Sends `count` bytes of `file` from `offset`, or else from its position, which then moves on.
 pub fn sendfile(socket: &Socket, file: Fd, offset: Option<i64>, count: usize) -> Result<usize> {
     // The kernel is quicker, as long as there is nothing to record and no failure to translate.
-    if socket.class() == Class::Stream && socket.fd.events() & libc::POLLHUP == 0 {
+    if matches!(socket.class(), Class::Stream | Class::Connection) && socket.fd.events() & libc::POLLHUP == 0 {
         return Err(ENOTSOCK);
     }
     let unfit = |errno: Errno| if matches!(errno.0, libc::ESPIPE | libc::EISDIR) { EINVAL } else { errno };

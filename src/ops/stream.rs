@@ -15,37 +15,37 @@ use crate::sys::{Errno, Fd, Result, process};
 /// What TCP sends to a closed peer before the reset comes back.
 const LAST_BURST: usize = 1 << 15;
 
-#[inline]
-pub fn send(fd: Fd, captured: bool, message: &Outgoing<'_>) -> Result<usize> {
-    let flags = message.flags & !MSG_FASTOPEN | MSG_NOSIGNAL;
-    if message.flags & MSG_FASTOPEN != 0 {
-        fast_open(fd, message)?;
-    }
-    match if captured { send_captured(fd, message.data, flags) } else { fd.send(message.data, flags) } {
-        Err(errno @ (EPIPE | ENOTCONN | ECONNRESET)) => send_failed(fd, errno, message),
-        outcome => outcome,
-    }
+#[inline(always)]
+pub fn send(fd: Fd, message: &Outgoing<'_>) -> Result<usize> {
+    fd.send(message.data, message.flags | MSG_NOSIGNAL).or_else(|errno| send_failed(fd, errno, message))
 }
 
-#[cold]
-fn fast_open(fd: Fd, message: &Outgoing<'_>) -> Result<()> {
-    let mut socket = Socket::look(fd)?;
+/// Like `send`, but it also connects for `MSG_FASTOPEN`, and records.
+pub fn send_carefully(mut socket: Socket, message: &Outgoing<'_>) -> Result<usize> {
+    if message.flags & MSG_FASTOPEN != 0 {
+        fast_open(&mut socket, message.to)?;
+    }
+    let recording = socket.conversation().map(|conversation| (conversation.before_send(), conversation));
+    let sent = socket.fd.send(message.data, message.flags & !MSG_FASTOPEN | MSG_NOSIGNAL);
+    if let (Ok(len), Some((before, conversation))) = (sent, recording) {
+        conversation.sent(before, message.data, len);
+    }
+    sent.or_else(|errno| send_failed(socket.fd, errno, message))
+}
+
+fn fast_open(socket: &mut Socket, to: Option<&[u8]>) -> Result<()> {
     match socket.tag.phase {
         Phase::Listening | Phase::Connected => Err(EISCONN),
-        Phase::Connecting | Phase::Failed => connect::connect(&mut socket, message.to.unwrap_or(&[0xff; 2])),
-        _ => connect::start(&mut socket, message.to.ok_or(EINVAL)?, false),
+        Phase::Connecting | Phase::Failed => connect::conclude(socket),
+        _ => connect::start(socket, to.ok_or(EINVAL)?, false),
     }
-}
-
-#[inline(never)]
-fn send_captured(fd: Fd, data: Data<'_>, flags: c_int) -> Result<usize> {
-    let Some(conversation) = Socket::look(fd)?.conversation() else { return fd.send(data, flags) };
-    let before = conversation.before_send();
-    fd.send(data, flags).inspect(|&len| conversation.sent(before, data, len))
 }
 
 #[cold]
 fn send_failed(fd: Fd, errno: Errno, message: &Outgoing<'_>) -> Result<usize> {
+    if !matches!(errno, EPIPE | ENOTCONN | ECONNRESET) {
+        return Err(errno);
+    }
     let mut socket = Socket::look(fd)?;
     let peer_left_data = errno == ECONNRESET || fd.number_option(libc::SO_ERROR).is_ok_and(|error| error != 0);
     let errno = match socket.report_error() {
@@ -87,32 +87,24 @@ pub fn note_reset(socket: &mut Socket) -> Errno {
     if socket.flow().is_some_and(|flow| farewell::had_finished(flow.reversed())) { EPIPE } else { ECONNRESET }
 }
 
-#[inline]
-pub fn receive(fd: Fd, captured: bool, room: Room<'_>, flags: c_int) -> Result<Arrival> {
-    let outcome = match captured || flags & MSG_TRUNC != 0 {
-        true => receive_carefully(fd, room, flags),
-        false => take(fd, room, flags),
-    };
-    match outcome {
-        Err(errno @ (EINVAL | ENOTCONN | ECONNRESET)) => receive_failed(fd, errno, flags),
-        outcome => outcome,
-    }
+#[inline(always)]
+pub fn receive(fd: Fd, room: Room<'_>, flags: c_int) -> Result<Arrival> {
+    take(fd, room, flags).or_else(|errno| receive_failed(fd, errno, flags))
 }
 
-#[inline]
+#[inline(always)]
 fn take(fd: Fd, room: Room<'_>, flags: c_int) -> Result<Arrival> {
     let received = fd.receive(room, flags, None, &mut [])?;
     Ok(Arrival { len: received.len, flags: received.flags & !libc::MSG_CTRUNC, ..Arrival::default() })
 }
 
-#[inline(never)]
-fn receive_carefully(fd: Fd, room: Room<'_>, flags: c_int) -> Result<Arrival> {
-    let socket = Socket::look(fd)?;
-    if flags & MSG_TRUNC != 0 && socket.tag.kind == Kind::Tcp {
-        discard(&socket, room.data().len(), flags & !MSG_TRUNC)
-    } else {
-        take_recording(&socket, room, flags)
+/// Like `receive`, but it also knows `MSG_TRUNC`, and records.
+pub fn receive_carefully(socket: &Socket, room: Room<'_>, flags: c_int) -> Result<Arrival> {
+    match flags & MSG_TRUNC != 0 && socket.tag.kind == Kind::Tcp {
+        true => discard(socket, room.data().len(), flags & !MSG_TRUNC),
+        false => take_recording(socket, room, flags),
     }
+    .or_else(|errno| receive_failed(socket.fd, errno, flags))
 }
 
 fn take_recording(socket: &Socket, room: Room<'_>, flags: c_int) -> Result<Arrival> {
@@ -148,6 +140,9 @@ fn discard(socket: &Socket, wanted: usize, mut flags: c_int) -> Result<Arrival> 
 
 #[cold]
 fn receive_failed(fd: Fd, errno: Errno, flags: c_int) -> Result<Arrival> {
+    if !matches!(errno, EINVAL | ENOTCONN | ECONNRESET) {
+        return Err(errno);
+    }
     let mut socket = Socket::look(fd)?;
     match socket.tag.phase {
         _ if errno == ECONNRESET => match note_reset(&mut socket) {

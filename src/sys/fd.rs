@@ -151,8 +151,14 @@ impl Fd {
 
     /// Takes the lock of this open file. `EAGAIN` if its holder seems to be stopped.
     pub fn lock(self) -> Result<()> {
-        // SAFETY: no pointers.
-        patiently(|| unsafe { raw!(SYS_flock, self.0, libc::LOCK_EX | libc::LOCK_NB) })
+        let mut backoff = Backoff::new();
+        loop {
+            // SAFETY: no pointers.
+            match unsafe { raw!(SYS_flock, self.0, libc::LOCK_EX | libc::LOCK_NB) } {
+                Err(EAGAIN) if backoff.pause() < Backoff::PATIENCE => {}
+                outcome => return outcome.map(drop),
+            }
+        }
     }
 
     /// Closing would not do: a child forked meanwhile shares the open file.
@@ -161,12 +167,21 @@ impl Fd {
         let _ = unsafe { raw!(SYS_flock, self.0, libc::LOCK_UN) };
     }
 
-    /// Takes or drops the lock that belongs to a process, so that it also excludes a child that shares the open file.
-    pub fn set_process_lock(self, held: bool) -> Result<()> {
-        let l_type = if held { libc::F_WRLCK } else { libc::F_UNLCK } as i16;
-        let range = libc::flock { l_type, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
-        // SAFETY: `range` is readable.
-        patiently(|| unsafe { raw!(SYS_fcntl, self.0, libc::F_SETLK, &raw const range) })
+    fn byte_lock(self, command: c_int, byte: u32) -> Result<libc::flock> {
+        let mut range =
+            libc::flock { l_type: libc::F_WRLCK as i16, l_whence: 0, l_start: byte.into(), l_len: 1, l_pid: 0 };
+        // SAFETY: `range` is writable.
+        unsafe { raw!(SYS_fcntl, self.0, command, &raw mut range) }.map(|_| range)
+    }
+
+    /// Takes a lock that ends with the process, and that a forked child does not share.
+    pub fn lock_byte(self, byte: u32) {
+        let _ = self.byte_lock(libc::F_SETLK, byte);
+    }
+
+    /// Whether another process has called `lock_byte`.
+    pub fn is_byte_locked(self, byte: u32) -> bool {
+        self.byte_lock(libc::F_GETLK, byte).is_ok_and(|range| range.l_type != libc::F_UNLCK as i16)
     }
 
     /// Runs `close`, which closes this descriptor, and tells whether it was the last one of its open file anywhere.
@@ -185,16 +200,6 @@ impl Fd {
             Ok(memchr::memmem::find(listing.read_at(&mut [0; 256], 0)?, b"tfd:").is_none())
         });
         (result, empty.unwrap_or(false))
-    }
-}
-
-fn patiently(mut attempt: impl FnMut() -> Result<usize>) -> Result<()> {
-    let mut backoff = Backoff::new();
-    loop {
-        match attempt() {
-            Err(EAGAIN) if backoff.pause() < Backoff::PATIENCE => {}
-            outcome => return outcome.map(drop),
-        }
     }
 }
 

@@ -3,7 +3,7 @@
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
-use core::sync::atomic::{AtomicPtr, AtomicU8, AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicPtr, AtomicU64};
 use core::{ptr, slice};
 
 use super::errno::ENOMEM;
@@ -74,13 +74,12 @@ impl Drop for Scratch {
 /// All zero bytes must be a valid value.
 pub unsafe trait Zeroed: Sync {}
 // SAFETY: an integer.
-unsafe impl Zeroed for AtomicU8 {}
-// SAFETY: an integer.
-unsafe impl Zeroed for AtomicU32 {}
-// SAFETY: an integer.
 unsafe impl Zeroed for AtomicU64 {}
 // SAFETY: version 0 is the empty cell.
 unsafe impl<T: Copy + Send> Zeroed for SeqCell<T> {}
+
+// SAFETY: both halves are.
+unsafe impl<A: Zeroed, B: Zeroed> Zeroed for (A, B) {}
 
 /// An array of `N` shared cells that is mapped when it is first written.
 pub struct LazyArray<T, const N: usize>(AtomicPtr<[T; N]>, PhantomData<T>);

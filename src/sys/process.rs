@@ -101,6 +101,23 @@ pub fn variable(name: &CStr) -> &[u8] {
     }
 }
 
+/// A hash of all variables that begin with `prefix`, in one pass. `None` where only `variable` knows the truth:
+/// before libc has started, and in a program with a `getenv` of its own, as bash is.
+pub fn hash_variables(prefix: &[u8]) -> Option<u64> {
+    let (first, mut sum) = (*prefix.first()?, 0);
+    // SAFETY: `environ` is null or a list of strings that ends in null.
+    unsafe {
+        let mut entry = Some(environ).filter(|list| !list.is_null() && super::real::is_libc_getenv())?;
+        while !(*entry).is_null() {
+            if **entry as u8 == first && text(*entry).starts_with(prefix) {
+                sum = wire::bytes::hash(sum, text(*entry));
+            }
+            entry = entry.add(1);
+        }
+    }
+    Some(sum)
+}
+
 /// Acts on a pending `pthread_cancel`, for calls that are cancellation points but reach none.
 #[inline]
 pub fn allow_cancellation() {

@@ -58,6 +58,7 @@ macro_rules! real {
         /// Looks every function up, because `dlsym` takes a lock and so is not safe in a signal handler.
         pub fn resolve_all() {
             $($name::address();)*
+            is_libc_getenv();
         }
 
         $(
@@ -139,6 +140,13 @@ real! {
     fn chroot(path: *const c_char) -> c_int;
     fn prctl(option: c_int; a: c_ulong, b: c_ulong, c: c_ulong, d: c_ulong) -> c_int;
     fn syscall(number: c_long; a: c_long, b: c_long, c: c_long, d: c_long, e: c_long, f: c_long) -> c_long;
+}
+
+/// Whether the program uses the `getenv` that comes after us, and not one of its own.
+pub fn is_libc_getenv() -> bool {
+    static NEXT: OnceNonZeroUsize = OnceNonZeroUsize::new();
+    NEXT.get_or_try_init(|| resolve(c"getenv").ok_or(()))
+        .is_ok_and(|next| next.get() == libc::getenv as *const () as usize)
 }
 
 // From variadic.c. On both architectures a `va_list` is passed as a pointer.

@@ -14,7 +14,7 @@ const KEY: libc::key_t = 0x7377_7201;
 
 pub const PORTS: usize = 1 << 16;
 pub const FAREWELLS: usize = 4096;
-pub const INTENTS: usize = 256;
+pub const TURNS: usize = 1024;
 pub const BUCKETS: usize = 2048;
 pub const WAYS: usize = 16;
 
@@ -24,8 +24,8 @@ pub struct Shared {
     pub bells: [AtomicU32; PORTS],
     /// See `net::farewell`.
     pub farewells: [AtomicU32; FAREWELLS],
-    /// See `capture::file`.
-    pub intents: [[AtomicU32; 4]; INTENTS],
+    /// See `capture::turn`.
+    pub turns: [[AtomicU32; 5]; TURNS],
     /// See `capture::ledger`.
     pub ledger: [[[AtomicU32; 10]; WAYS]; BUCKETS],
 }

@@ -13,6 +13,7 @@ use super::user::{Data, Room};
 use super::{Fd, OwnedFd, Result, raw, real};
 
 /// A `sockaddr_un` and its length.
+#[derive(Clone, Copy)]
 #[repr(C)]
 pub struct UnixAddress {
     family: u16,
@@ -174,7 +175,7 @@ impl Fd {
     }
 
     /// Sends on a connected socket. A cancellation point.
-    #[inline]
+    #[inline(always)]
     pub fn send(self, data: Data<'_>, flags: c_int) -> Result<usize> {
         // SAFETY: the kernel checks the buffers, and only reads them.
         from_c(unsafe {
@@ -186,7 +187,7 @@ impl Fd {
     }
 
     /// Sends a datagram without waiting.
-    #[inline]
+    #[inline(always)]
     pub fn send_to(self, data: Data<'_>, to: &UnixAddress) -> Result<()> {
         let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
         // SAFETY: the kernel checks the buffers, and only reads them and `to`.
@@ -201,7 +202,7 @@ impl Fd {
     }
 
     /// A cancellation point.
-    #[inline]
+    #[inline(always)]
     pub fn receive(
         self,
         room: Room<'_>,

@@ -3,15 +3,17 @@
 //! Forgetting is therefore always safe. A number stays `Plain` when it is closed, because a wrapped socket can only
 //! arrive at it through one of our functions.
 
+mod shortcut;
 mod view;
 
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU8, AtomicUsize};
 
+pub use shortcut::{Bell, LastReceive, LastSend};
 pub use view::{Marks, View, Wants};
 
 use crate::config::Settings;
-use crate::sys::memory::LazyArray;
+use crate::sys::memory::{LazyArray, Zeroed};
 use crate::sys::sync::SeqCell;
 use crate::sys::{Fd, process};
 
@@ -27,6 +29,8 @@ pub enum Class {
     Stream,
     CapturedStream,
     Datagram,
+    /// A connected `Stream` that owns no file, so that closing it leaves nothing to tidy up.
+    Connection,
 }
 
 impl Class {
@@ -37,6 +41,7 @@ impl Class {
             2 => Self::Stream,
             3 => Self::CapturedStream,
             4 => Self::Datagram,
+            5 => Self::Connection,
             _ => Self::Unknown,
         }
     }
@@ -46,14 +51,15 @@ impl Class {
     }
 }
 
-#[derive(Clone, Copy)]
-struct Entry {
-    settings: &'static Settings,
-    view: Option<View>,
-}
+/// A descriptor's settings and, for UDP, its view.
+type Entry = (SeqCell<&'static Settings>, SeqCell<Option<View>>);
+type Shortcuts = (SeqCell<Option<LastSend>>, SeqCell<Option<LastReceive>>);
+/// Mapped a chunk at a time.
+type Column<T> = [LazyArray<T, CHUNK>; SIZE / CHUNK];
 
 static CLASSES: [AtomicU8; SIZE] = [const { AtomicU8::new(0) }; SIZE];
-static ENTRIES: [LazyArray<SeqCell<Entry>, CHUNK>; SIZE / CHUNK] = [const { LazyArray::new() }; SIZE / CHUNK];
+static ENTRIES: Column<Entry> = [const { LazyArray::new() }; SIZE / CHUNK];
+static SHORTCUTS: Column<Shortcuts> = [const { LazyArray::new() }; SIZE / CHUNK];
 /// How many descriptors are marked as wrapped, and one more than the highest that ever was.
 static WRAPPED: AtomicUsize = AtomicUsize::new(0);
 static END: AtomicUsize = AtomicUsize::new(0);
@@ -76,39 +82,69 @@ fn set_class(fd: Fd, new: Class) {
 }
 
 #[inline]
-fn entry(fd: Fd) -> Option<Entry> {
-    let index = Some(fd.0 as usize).filter(|_| class(fd).is_wrapped())?;
-    ENTRIES.get(index / CHUNK)?.get(index % CHUNK)?.get()
+fn cell<T: Zeroed>(column: &'static Column<T>, fd: Fd) -> Option<&'static T> {
+    column.get(fd.0 as usize / CHUNK)?.get(fd.0 as usize % CHUNK)
 }
 
-fn store(fd: Fd, class: Class, entry: Entry) {
-    let index = fd.0 as usize;
-    match ENTRIES.get(index / CHUNK).filter(|_| process::owns_memory()).and_then(|chunk| chunk.make(index % CHUNK)) {
-        Some(cell) => {
-            cell.set(entry);
-            set_class(fd, class);
-        }
-        None => forget(fd),
+fn new_cell<T: Zeroed>(column: &'static Column<T>, fd: Fd) -> Option<&'static T> {
+    column.get(fd.0 as usize / CHUNK)?.make(fd.0 as usize % CHUNK)
+}
+
+fn store(fd: Fd, class: Class, settings: &'static Settings, view: Option<View>) {
+    let Some(entry) = process::owns_memory().then(|| new_cell(&ENTRIES, fd)).flatten() else { return forget(fd) };
+    entry.0.set(settings);
+    if class == Class::Datagram {
+        entry.1.set(view);
+        cell(&SHORTCUTS, fd).inspect(|(send, receive)| _ = (send.set(None), receive.set(None)));
     }
+    set_class(fd, class);
 }
 
 pub fn settings(fd: Fd) -> Option<&'static Settings> {
-    entry(fd).map(|entry| entry.settings)
+    cell(&ENTRIES, fd).filter(|_| class(fd).is_wrapped())?.0.get()
 }
 
 #[inline]
 pub fn view(fd: Fd) -> Option<View> {
-    entry(fd)?.view
+    cell(&ENTRIES, fd).filter(|_| class(fd) == Class::Datagram)?.1.get()?
+}
+
+#[inline]
+pub fn last_send(fd: Fd) -> Option<LastSend> {
+    cell(&SHORTCUTS, fd).filter(|_| class(fd) == Class::Datagram)?.0.get()?
+}
+
+#[inline]
+pub fn last_receive(fd: Fd) -> Option<LastReceive> {
+    cell(&SHORTCUTS, fd).filter(|_| class(fd) == Class::Datagram)?.1.get()?
+}
+
+/// `send` must follow from the view that the table has of `fd`.
+pub fn remember_send(fd: Fd, send: LastSend) {
+    new_cell(&SHORTCUTS, fd).inspect(|shortcuts| shortcuts.0.set(Some(send)));
+}
+
+/// `receive` must follow from the view that the table has of `fd`.
+pub fn remember_receive(fd: Fd, receive: LastReceive) {
+    new_cell(&SHORTCUTS, fd).inspect(|shortcuts| shortcuts.1.set(Some(receive)));
 }
 
 pub fn remember(fd: Fd, class: Class, settings: &'static Settings) {
-    store(fd, class, Entry { settings, view: None });
+    store(fd, class, settings, None);
+}
+
+/// Changes the class of a stream that the table knows already.
+pub fn reclassify(fd: Fd, new: Class) {
+    if matches!(class(fd), Class::Stream | Class::Connection) {
+        set_class(fd, new);
+    }
 }
 
 pub fn remember_view(fd: Fd, view: View) {
-    store(fd, Class::Datagram, Entry { settings: view.settings, view: Some(view) });
+    store(fd, Class::Datagram, view.settings, Some(view));
 }
 
+#[cold]
 pub fn remember_plain(fd: Fd) {
     if class(fd) != Class::Plain && process::owns_memory() {
         set_class(fd, Class::Plain);

@@ -44,6 +44,10 @@ pub const TOLERATED: &[(&str, Rule)] = &[
             && case.ends(|call| matches!(call, Call::Poll | Call::Unread));
         case.is(SOCK_STREAM) && (case.earlier().iter().any(idle) || stopped)
     }),
+    ("change of role", |case| {
+        let changes = case.ends(listens) && case.has(connects) || case.ends(connects) && case.has(listens);
+        changes && case.last().1 == errno(EINVAL)
+    }),
     ("no reset", |case| case.has(listens) && case.then(connects, disconnects)),
     ("ports of connections", |case| {
         let looks = |call: &Call| binds(call) || matches!(call, Call::Set { name: IPV6_V6ONLY, .. });

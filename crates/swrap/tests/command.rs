@@ -134,7 +134,8 @@ fn the_manual_page_and_the_completions_have_every_flag() {
     let completions = succeed(Command::new(SWRAP).args(["completions", "bash"]));
     for action in ["run", "ls", "env"] {
         let help = succeed(Command::new(SWRAP).args([action, "--help"]));
-        let flags: Vec<_> = help.split([' ', '\n', '.']).filter(|word| word.starts_with("--") && word.len() > 2).collect();
+        let flags: Vec<_> =
+            help.split([' ', '\n', '.']).filter(|word| word.starts_with("--") && word.len() > 2).collect();
         assert!(
             flags.len() > 2 && flags.iter().all(|flag| page.contains(flag) && completions.contains(flag)),
             "{flags:?}"

@@ -170,6 +170,7 @@ pub fn file_identity(device: u64, inode: u64) -> u64 {
 }
 
 pub fn hash(seed: u64, bytes: &[u8]) -> u64 {
-    let word = |chunk: &[u8]| chunk.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
-    bytes.chunks(8).map(word).fold(mix(seed, bytes.len() as u64), mix)
+    let (words, rest) = bytes.as_chunks();
+    let last = (!rest.is_empty()).then(|| rest.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)));
+    words.iter().copied().map(u64::from_le_bytes).chain(last).fold(mix(seed, bytes.len() as u64), mix)
 }

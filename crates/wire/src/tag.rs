@@ -35,10 +35,8 @@ pub enum Phase {
     Connected,
     /// Not connected, but `connect` has so far only said `EINPROGRESS`.
     Failed,
-    /// `connect` has reported its failure. It may be tried again, but Linux refuses `listen`.
+    /// Ready to start again after a failed or dissolved connection.
     Idle,
-    /// Disconnected with `AF_UNSPEC`.
-    Dissolved,
     /// A listener that was shut down.
     Stopped,
 }
@@ -123,16 +121,8 @@ pub struct Tag {
 }
 
 pub const KINDS: [Kind; 5] = [Kind::Tcp, Kind::Udp, Kind::QuicStream, Kind::QuicDatagram, Kind::UdpOverQuic];
-pub const PHASES: [Phase; 8] = [
-    Phase::Fresh,
-    Phase::Listening,
-    Phase::Connecting,
-    Phase::Connected,
-    Phase::Failed,
-    Phase::Idle,
-    Phase::Dissolved,
-    Phase::Stopped,
-];
+pub const PHASES: [Phase; 7] =
+    [Phase::Fresh, Phase::Listening, Phase::Connecting, Phase::Connected, Phase::Failed, Phase::Idle, Phase::Stopped];
 pub const NEARS: [Near; 6] =
     [Near::Unbound, Near::AsNamed, Near::Wildcard, Near::OtherFamily, Near::LoopbackV6, Near::InAnnex];
 pub const PENDINGS: [Pending; 5] =

@@ -51,9 +51,12 @@ fn a_roster_record() {
         membership: Some(Membership { group: "239.1.2.3".parse().unwrap(), source: None }),
         ..Member::new(Name::parse(b"Y0A14E9.1").unwrap(), Family::V6.wildcard(), Traits::DUAL | Traits::REUSE_PORT)
     };
-    assert_eq!(hex(&member.encode()), "593041313445392e31000000000000000000000000000000000000000000000000000000000000000000000000000000\
+    assert_eq!(
+        hex(&member.encode()),
+        "593041313445392e31000000000000000000000000000000000000000000000000000000000000000000000000000000\
         00000000000000000000000000000000050000000000000000000000ffff7f00001435000010000002000000\
-        00000000000000000000ffffef01020300000000000000000000000000000000057f89a8");
+        00000000000000000000ffffef01020300000000000000000000000000000000057f89a8"
+    );
 }
 
 #[test]
@@ -61,7 +64,9 @@ fn a_queue() {
     let mut ring = Ring::new(212_992);
     assert_eq!(ring.push(5), Some(24));
     let envelope = Envelope::plain(Flow { from: address("127.0.0.20:4000"), to: address("127.0.0.10:53") }, 7);
-    assert_eq!(hex(&[&ring.encode()[..], &queue::encode_entry(&envelope, 5)].concat()), 
-"7377727100400300000000003500000005020000fbb33f89\
-        00000000000000000000ffff7f000014a00f00000000000000000000ffff7f00000a3500400007000000050045240278");
+    assert_eq!(
+        hex(&[&ring.encode()[..], &queue::encode_entry(&envelope, 5)].concat()),
+        "7377727100400300000000003500000005020000fbb33f89\
+        00000000000000000000ffff7f000014a00f00000000000000000000ffff7f00000a3500400007000000050045240278"
+    );
 }

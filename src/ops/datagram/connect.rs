@@ -48,7 +48,7 @@ fn associate(socket: &mut Socket, to: Address) -> Result<()> {
 }
 
 pub fn disconnect(socket: &mut Socket) -> Result<()> {
-    socket.tag.leave(Phase::Dissolved);
+    socket.tag.leave(Phase::Idle);
     announce(socket)
 }
 

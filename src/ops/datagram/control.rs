@@ -14,6 +14,7 @@ use wire::{Buffer, Family, Scope, sockaddr};
 use super::key;
 use super::send::Plan;
 use crate::net::Network;
+use crate::ops::Arrival;
 use crate::socket;
 use crate::sys::Result;
 use crate::sys::errno::{EINVAL, ENETUNREACH};
@@ -50,8 +51,21 @@ pub fn wants(annex: &Annex) -> Wants {
     REPORTS.iter().rev().fold(0, |wants, row| wants << 1 | Wants::from(annex.int(key(row.0, row.1)).unwrap_or(0) != 0))
 }
 
-/// Writes the messages that the socket has asked for.
-pub fn report(view: &View, envelope: &Envelope, out: &mut Writer<'_>) {
+/// Adds the messages that the socket has asked for to those that the kernel put in `control`.
+#[inline]
+pub fn report(view: &View, envelope: &Envelope, control: &mut [u8], arrival: Arrival) -> Arrival {
+    let mut out = Writer { buffer: control, used: arrival.control_len, truncated: false };
+    if view.wants != 0 {
+        write_reports(view, envelope, &mut out);
+    }
+    Arrival {
+        control_len: out.used,
+        flags: arrival.flags | if out.truncated { libc::MSG_CTRUNC } else { 0 },
+        ..arrival
+    }
+}
+
+fn write_reports(view: &View, envelope: &Envelope, out: &mut Writer<'_>) {
     let to = envelope.flow.to;
     let v4 = |ip| mapped(ip).to_ipv4_mapped().unwrap_or(Ipv4Addr::UNSPECIFIED).octets();
     // The address to answer from, which for a broadcast is not the one that it was sent to.

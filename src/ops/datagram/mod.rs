@@ -15,16 +15,21 @@ use super::options::{self, key};
 use crate::net::{Network, bell};
 use crate::socket::Socket;
 use crate::sys::{Fd, Result};
-use crate::table::{self, Marks, View};
+use crate::table::{self, Bell, Marks, View};
 
 #[inline]
 fn network(view: &View) -> Network {
     Network { settings: view.settings, subnet: view.tag.subnet }
 }
 
+#[inline(always)]
+fn is_silent((port, stood): Bell) -> bool {
+    bell::read(port) == Some(stood)
+}
+
 #[inline]
 fn is_current(view: &View) -> bool {
-    view.bell.is_some() && view.bell == bell::read(view.reach.name.port)
+    view.bell.is_some_and(|stood| is_silent((view.reach.name.port, stood)))
 }
 
 /// The remembered view of `fd`, if no process has changed anything since.

@@ -2,12 +2,12 @@
 
 use core::ffi::c_int;
 
-use libc::{MSG_CTRUNC, MSG_DONTWAIT, MSG_OOB, MSG_PEEK, MSG_TRUNC};
-use wire::label::{Envelope, Label};
-use wire::sockaddr;
+use libc::{MSG_DONTWAIT, MSG_OOB, MSG_PEEK, MSG_TRUNC};
+use wire::label::{Envelope, Label, UnixPath};
+use wire::sockaddr::{self, Sockaddr};
 use wire::tag::{Flags, Pending};
 
-use super::{control, fresh_view, is_current, network, remembered_view};
+use super::{control, fresh_view, is_current, is_silent, network, remembered_view};
 use crate::capture::Capture;
 use crate::net::NOTICE;
 use crate::ops::Arrival;
@@ -16,25 +16,58 @@ use crate::sys::errno::EAGAIN;
 use crate::sys::socket::{Received, UnixAddress};
 use crate::sys::user::Room;
 use crate::sys::{Fd, Result};
-use crate::table::View;
+use crate::table::{self, LastReceive, View};
 
-#[inline]
+/// What the kernel has delivered, and from whom.
+type Taken = (Received, UnixAddress);
+
+#[inline(always)]
+fn take(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Result<Taken> {
+    let mut sender = UnixAddress::room();
+    // MSG_TRUNC makes the kernel tell the whole length.
+    fd.receive(room, flags & !MSG_OOB | MSG_TRUNC, Some(&mut sender), control).map(|received| (received, sender))
+}
+
+#[inline(always)]
 pub fn receive(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Result<Arrival> {
+    let Some(last) = table::last_receive(fd).filter(|last| is_silent(last.bell)) else {
+        return receive_carefully(fd, room, flags, control, None);
+    };
+    let taken = take(fd, room, flags, control)?;
+    match taken.1.path() == &*last.sender && is_silent(last.bell) {
+        true => Ok(arrival(taken.0, last.from, room, flags)),
+        false => receive_carefully(fd, room, flags, control, Some(taken)),
+    }
+}
+
+/// `taken` is a datagram that has been received already, by a socket that is not captured.
+#[inline(never)]
+fn receive_carefully(
+    fd: Fd,
+    room: Room<'_>,
+    flags: c_int,
+    control: &mut [u8],
+    mut taken: Option<Taken>,
+) -> Result<Arrival> {
     loop {
-        let mut view = remembered_view(fd).map_or_else(|| fresh_view(fd), |view| Ok(Some(view)))?;
-        if let Some(view) = view.as_ref().filter(|view| view.tag.pending != Pending::None || view.backlog) {
+        // The descriptor may be closed during a wait, and the datagram is still the caller's.
+        let look = |before: Option<View>| {
+            remembered_view(fd)
+                .map_or_else(|| fresh_view(fd).or_else(|errno| before.map(Some).ok_or(errno)), |view| Ok(Some(view)))
+        };
+        let mut view = look(None)?;
+        if let Some(view) =
+            view.as_ref().filter(|view| taken.is_none() && (view.tag.pending != Pending::None || view.backlog))
+        {
             attend(fd, view)?;
         }
         let captured = view.as_ref().is_some_and(|view| view.settings.capture.is_some());
-        let mut sender = UnixAddress::room();
-        let mut take = |room: Room<'_>| {
-            // MSG_TRUNC makes the kernel tell the whole length.
-            let received = fd.receive(room, flags & !MSG_OOB | MSG_TRUNC, Some(&mut sender), control)?;
+        let mut step = |room: Room<'_>| {
+            let (received, sender) = taken.take().map_or_else(|| take(fd, room, flags, control), Ok)?;
             if !view.as_ref().is_some_and(is_current) {
-                // The descriptor may have been closed during the wait, and the datagram is still the caller's.
-                view = fresh_view(fd).unwrap_or(view);
+                view = look(view)?;
             }
-            let Some(view) = &view else { return Ok((received, None)) };
+            let Some(view) = &view else { return Ok((received, sender, None)) };
             if view.backlog {
                 refill(fd, view);
             }
@@ -42,11 +75,18 @@ pub fn receive(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Resu
             if let Some(envelope) = envelope.filter(|_| captured && flags & MSG_PEEK == 0) {
                 record(view, &envelope, room, received.len);
             }
-            Ok((received, envelope))
+            Ok((received, sender, envelope))
         };
-        let (received, envelope) = if captured { room.with_overrun(take) } else { take(room) }?;
-        match (view, envelope) {
-            (Some(view), Some(envelope)) => return Ok(arrival(&view, &envelope, received, room, flags, control)),
+        let (received, sender, envelope) = if captured { room.with_overrun(step) } else { step(room) }?;
+        match (&view, envelope) {
+            (Some(view), Some(envelope)) => {
+                let from = sockaddr::write(envelope.flow.from, view.tag.family);
+                let uneventful = !captured && !view.backlog && view.wants == 0 && view.tag.pending == Pending::None;
+                if let Some(bell) = view.bell.filter(|_| uneventful).map(|stood| (view.reach.name.port, stood)) {
+                    table::remember_receive(fd, LastReceive { bell, sender: UnixPath::of(sender.path()), from });
+                }
+                return Ok(control::report(view, &envelope, control, arrival(received, from, room, flags)));
+            }
             // The socket was shut down.
             _ if received.len == 0 && sender.path().is_empty() && is_shut(fd) => return Ok(Arrival::default()),
             _ if flags & MSG_PEEK != 0 => skip(fd)?,
@@ -111,28 +151,14 @@ fn record(view: &View, envelope: &Envelope, room: Room<'_>, len: usize) {
     }
 }
 
-#[inline]
-fn arrival(
-    view: &View,
-    envelope: &Envelope,
-    received: Received,
-    room: Room<'_>,
-    asked: c_int,
-    control: &mut [u8],
-) -> Arrival {
+#[inline(always)]
+fn arrival(received: Received, from: Sockaddr, room: Room<'_>, asked: c_int) -> Arrival {
     let space = room.data().len();
-    let mut messages = wire::control::Writer { buffer: control, used: received.control_len, truncated: false };
-    if view.wants != 0 {
-        control::report(view, envelope, &mut messages);
-    }
-    let flag = |condition, flag| if condition { flag } else { 0 };
     Arrival {
         len: if asked & MSG_TRUNC == 0 { received.len.min(space) } else { received.len },
-        from: Some(sockaddr::write(envelope.flow.from, view.tag.family)),
-        flags: received.flags & !MSG_TRUNC
-            | flag(received.len > space, MSG_TRUNC)
-            | flag(messages.truncated, MSG_CTRUNC),
-        control_len: messages.used,
+        from: Some(from),
+        flags: received.flags & !MSG_TRUNC | if received.len > space { MSG_TRUNC } else { 0 },
+        control_len: received.control_len,
     }
 }
 

@@ -2,11 +2,11 @@
 
 use wire::frame::largest_datagram;
 use wire::label::Envelope;
-use wire::sockaddr::{self, AF_INET, AF_INET6, AF_UNSPEC};
+use wire::sockaddr::{self, AF_INET, AF_INET6, AF_UNSPEC, Sockaddr};
 use wire::tag::{Flags, Kind, Pending};
 use wire::{Address, Family};
 
-use super::{connect, control, cork, fresh_view, network, receive, remembered_view};
+use super::{connect, control, cork, fresh_view, is_silent, network, receive, remembered_view};
 use crate::capture::Capture;
 use crate::config;
 use crate::log::log;
@@ -17,7 +17,7 @@ use crate::sys::errno::{EAFNOSUPPORT, ECONNREFUSED, EDESTADDRREQ, EINVAL, EMSGSI
 use crate::sys::memory::Scratch;
 use crate::sys::user::Data;
 use crate::sys::{Fd, Result, process};
-use crate::table::View;
+use crate::table::{self, LastSend, View};
 
 /// Linux's `UDP_MAX_SEGMENTS`.
 const MOST_SEGMENTS: usize = 128;
@@ -28,26 +28,50 @@ pub struct Plan {
     pub segment: u16,
 }
 
-#[inline]
+/// There are three ways, each slower and more general than the one before. Of the first two only a success counts:
+/// they rest on memories, and nothing but a system call on `fd` can confirm those.
+#[inline(always)]
 pub fn send(fd: Fd, message: &Outgoing<'_>) -> Result<usize> {
     process::allow_cancellation();
-    match remembered_view(fd).is_some_and(|view| send_quickly(fd, &view, message)) {
+    match send_as_before(fd, message) || send_quickly(fd, message) {
         true => Ok(message.data.len()),
         false => send_carefully(fd, message),
     }
 }
 
-/// Only a success counts here: the view is a memory, and nothing but a system call on `fd` can confirm it.
-#[inline]
-fn send_quickly(fd: Fd, view: &View, message: &Outgoing<'_>) -> bool {
+#[inline(always)]
+fn send_as_before(fd: Fd, message: &Outgoing<'_>) -> bool {
+    let Some(last) = table::last_send(fd) else { return false };
+    let plain = message.control.is_empty() && message.flags & (libc::MSG_MORE | libc::MSG_OOB) == 0;
+    let same = plain && message.to == last.given.as_deref() && message.data.len() <= last.largest as usize;
+    same && last.bells.into_iter().all(is_silent)
+        && match last.capture {
+            None => fd.send_to(message.data, &last.to).is_ok(),
+            Some((settings, flow, id)) => Capture::open(settings).is_some_and(|mut capture| {
+                let sent = Capture::last_id(settings) == id && fd.send_to(message.data, &last.to).is_ok();
+                sent.then(|| capture.datagram(&Envelope::plain(flow, id), message.data, message.data.len())).is_some()
+            }),
+        }
+}
+
+#[inline(never)]
+fn send_quickly(fd: Fd, message: &Outgoing<'_>) -> bool {
+    let Some(view) = remembered_view(fd) else { return false };
     let usual =
         view.tag.pending == Pending::None && !view.tag.has(Flags::CORK | Flags::HOLDS_PART | Flags::PORT_RELEASED);
     let plan =
-        plan(view, message).ok().filter(|plan| usual && plan.segment == 0 && message.flags & libc::MSG_MORE == 0);
-    plan.is_some_and(|plan| {
-        let deliver = |datagram: &Datagram<'_>| network(view).deliver_quickly(datagram).then_some(()).ok_or(EINVAL);
-        transmit(fd, view, plan.envelope, message.data, deliver).is_ok()
-    })
+        plan(&view, message).ok().filter(|plan| usual && plan.segment == 0 && message.flags & libc::MSG_MORE == 0);
+    let Some(Plan { envelope, .. }) = plan else { return false };
+    let sent = transmit(fd, &view, envelope, message.data, |datagram| network(&view).deliver_quickly(datagram));
+    let given = message.to.map(Sockaddr::of);
+    let repeatable = message.control.is_empty() && given.is_none_or(|given| !given.overflowed());
+    if let (Ok(Some((to, bell))), Some(own), true) = (sent, view.bell, repeatable) {
+        let bells = [(view.reach.name.port, own), (envelope.flow.to.port, bell)];
+        let largest = view.largest_bare.min(largest_datagram(Family::V4) as u32);
+        let capture = view.settings.capture.map(|_| (view.settings, envelope.flow, view.capture));
+        table::remember_send(fd, LastSend { bells, given, largest, to, capture });
+    }
+    sent.is_ok()
 }
 
 #[inline]
@@ -125,7 +149,7 @@ fn transmit<T>(
 fn send_carefully(fd: Fd, message: &Outgoing<'_>) -> Result<usize> {
     let mut socket = Socket::look(fd)?;
     if socket.tag.kind != Kind::Udp {
-        return ops::stream::send(fd, socket.settings.capture.is_some(), message);
+        return ops::stream::send_carefully(socket, message);
     }
     bind::ensure_bound(&mut socket)?;
     let view =
