@@ -15,7 +15,7 @@ use wire::{Host, Subnet, variable};
 use crate::log::{self, log};
 use crate::sys::errno::{EINVAL, ENOTDIR};
 use crate::sys::sync::{ProcessLock, SeqCell};
-use crate::sys::{Errno, Result, fs, memory, process};
+use crate::sys::{Errno, Result, fs, memory, process, real};
 
 const DIR: &CStr = c"SOCKET_WRAPPER_DIR";
 const PCAP_FILE: &CStr = c"SOCKET_WRAPPER_PCAP_FILE";
@@ -63,10 +63,13 @@ pub fn is_on() -> bool {
     !process::variable(DIR).is_empty()
 }
 
-/// Fixes relative paths before the program can change its directory.
+/// Fixes relative paths before the program can change its directory, and gets ready for a capture.
 pub fn start() {
     if [DIR, PCAP_FILE].into_iter().any(|name| process::variable(name).first().is_some_and(|&first| first != b'/')) {
         let _ = current();
+    }
+    if !process::variable(PCAP_FILE).is_empty() {
+        real::resolve_clock();
     }
 }
 

@@ -1,7 +1,6 @@
 //! Calls on any descriptor.
 
 use core::ffi::c_int;
-use core::mem::MaybeUninit;
 use core::ops::Deref;
 
 use super::errno::{EAGAIN, EFBIG, ENOSPC, EPIPE};
@@ -78,9 +77,7 @@ impl Fd {
     }
 
     pub fn status(self) -> Result<Status> {
-        let mut status = MaybeUninit::<libc::stat>::uninit();
-        // SAFETY: the kernel fills `status` when it succeeds.
-        unsafe { raw!(SYS_fstat, self.0, status.as_mut_ptr()).map(|_| Status::of(status.assume_init_ref())) }
+        Status::of(self, c"", libc::AT_EMPTY_PATH)
     }
 
     /// The poll events that hold now.

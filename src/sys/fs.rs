@@ -17,22 +17,30 @@ const SYS_FCHMODAT2: i64 = 452;
 pub struct Status {
     kind: u32,
     pub mode: u32,
-    pub links: u64,
+    pub links: u32,
     pub size: u64,
     /// Tells the file from all others that exist now.
     pub identity: u64,
 }
 
 impl Status {
-    #[allow(clippy::useless_conversion, reason = "st_nlink is narrower on aarch64")]
-    pub(super) fn of(status: &libc::stat) -> Self {
-        Self {
-            kind: status.st_mode & libc::S_IFMT,
-            mode: status.st_mode & !libc::S_IFMT,
-            links: status.st_nlink.into(),
-            size: status.st_size as u64,
-            identity: file_identity(status.st_dev, status.st_ino),
-        }
+    /// It asks for no times, because that would make the next write to the file update them the slow way.
+    pub(super) fn of(base: Fd, path: &CStr, flags: c_int) -> Result<Self> {
+        let wanted = libc::STATX_TYPE | libc::STATX_MODE | libc::STATX_NLINK | libc::STATX_SIZE | libc::STATX_INO;
+        let mut status = MaybeUninit::<libc::statx>::uninit();
+        // SAFETY: the kernel fills `status` when it succeeds.
+        let it = unsafe {
+            raw!(SYS_statx, base.0, path.as_ptr(), flags, wanted, status.as_mut_ptr()).map(|_| status.assume_init_ref())
+        }?;
+        let device = libc::makedev(it.stx_dev_major, it.stx_dev_minor);
+        let (mode, identity) = (u32::from(it.stx_mode), file_identity(device, it.stx_ino));
+        Ok(Self {
+            kind: mode & libc::S_IFMT,
+            mode: mode & !libc::S_IFMT,
+            links: it.stx_nlink,
+            size: it.stx_size,
+            identity,
+        })
     }
 
     pub fn is_socket(&self) -> bool {
@@ -48,15 +56,6 @@ impl Status {
     }
 }
 
-fn status_at(base: Fd, path: &CStr, flags: c_int) -> Result<Status> {
-    let mut status = MaybeUninit::<libc::stat>::uninit();
-    // SAFETY: the kernel fills `status` when it succeeds.
-    unsafe {
-        raw!(SYS_newfstatat, base.0, path.as_ptr(), status.as_mut_ptr(), flags)?;
-        Ok(Status::of(status.assume_init_ref()))
-    }
-}
-
 fn open_at(base: Fd, path: &CStr, flags: c_int) -> Result<OwnedFd> {
     // SAFETY: `path` is a C string.
     unsafe { raw!(SYS_openat, base.0, path.as_ptr(), flags | libc::O_CLOEXEC | libc::O_NOCTTY, 0o666) }
@@ -65,7 +64,7 @@ fn open_at(base: Fd, path: &CStr, flags: c_int) -> Result<OwnedFd> {
 
 /// The status of what `path` leads to.
 pub fn status(path: &CStr) -> Result<Status> {
-    status_at(WORKING_DIRECTORY, path, 0)
+    Status::of(WORKING_DIRECTORY, path, 0)
 }
 
 /// The status of the directory that holds `path`.
@@ -124,7 +123,7 @@ impl Path {
     }
 
     pub fn status(&self) -> Result<Status> {
-        status_at(self.base, self.c(), libc::AT_SYMLINK_NOFOLLOW)
+        Status::of(self.base, self.c(), libc::AT_SYMLINK_NOFOLLOW)
     }
 
     pub fn open(&self, flags: c_int) -> Result<OwnedFd> {

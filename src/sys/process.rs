@@ -127,8 +127,11 @@ pub fn allow_cancellation() {
 /// The real time since the epoch, whatever libfaketime says.
 pub fn now() -> Duration {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: `time` is writable.
-    let _ = unsafe { raw!(SYS_clock_gettime, libc::CLOCK_REALTIME, &raw mut time) };
+    match super::real::clock() {
+        Some(clock) => _ = clock(libc::CLOCK_REALTIME, &mut time),
+        // SAFETY: `time` is writable.
+        None => _ = unsafe { raw!(SYS_clock_gettime, libc::CLOCK_REALTIME, &raw mut time) },
+    }
     Duration::from_secs(time.tv_sec as u64).saturating_add(Duration::from_nanos(time.tv_nsec as u64))
 }
 

@@ -9,27 +9,40 @@ use once_cell::race::OnceNonZeroUsize;
 use super::errno::ENOSYS;
 use super::{Errno, process};
 
+/// The definition of `name` in libc itself.
+fn in_libc(name: &CStr) -> *mut c_void {
+    // SAFETY: the names are C strings, and libc is loaded already.
+    unsafe {
+        // The sanitizers refuse RTLD_DEEPBIND. They are recognised without `dlsym`, whose failure the program would see.
+        let shallow = !process::variable(c"SOCKET_WRAPPER_DISABLE_DEEPBIND").is_empty() || swrap_is_sanitized();
+        let flags = libc::RTLD_LAZY | libc::RTLD_NOLOAD | if shallow { 0 } else { libc::RTLD_DEEPBIND };
+        let library = libc::dlopen(c"libc.so.6".as_ptr(), flags);
+        if library.is_null() { library } else { libc::dlsym(library, name.as_ptr()) }
+    }
+}
+
 /// The next definition of `name`, or libc's own if the library was loaded after libc.
 #[cold]
 fn resolve(name: &CStr) -> Option<NonZeroUsize> {
     let errno = Errno::last();
-    // SAFETY: the names are C strings, and libc is loaded already.
-    let address = unsafe {
-        let mut address = libc::dlsym(libc::RTLD_NEXT, name.as_ptr());
-        if address.is_null() {
-            // The sanitizers refuse RTLD_DEEPBIND.
-            let shallow = !process::variable(c"SOCKET_WRAPPER_DISABLE_DEEPBIND").is_empty()
-                || !libc::dlsym(libc::RTLD_DEFAULT, c"__sanitizer_set_report_path".as_ptr()).is_null();
-            let flags = libc::RTLD_LAZY | libc::RTLD_NOLOAD | if shallow { 0 } else { libc::RTLD_DEEPBIND };
-            let library = libc::dlopen(c"libc.so.6".as_ptr(), flags);
-            if !library.is_null() {
-                address = libc::dlsym(library, name.as_ptr());
-            }
-        }
-        address
-    };
+    // SAFETY: `name` is a C string.
+    let next = NonZeroUsize::new(unsafe { libc::dlsym(libc::RTLD_NEXT, name.as_ptr()) }.addr());
+    let address = next.or_else(|| NonZeroUsize::new(in_libc(name).addr()));
     errno.set();
-    NonZeroUsize::new(address.addr())
+    address
+}
+
+static CLOCK: OnceNonZeroUsize = OnceNonZeroUsize::new();
+
+/// Finds libc's own `clock_gettime`, which needs no system call and which libfaketime cannot reach. This allocates.
+pub fn resolve_clock() {
+    NonZeroUsize::new(in_libc(c"clock_gettime").addr()).map(|address| CLOCK.set(address));
+}
+
+#[inline]
+pub(super) fn clock() -> Option<extern "C" fn(libc::clockid_t, &mut timespec) -> c_int> {
+    // SAFETY: the symbol has this signature.
+    CLOCK.get().map(|address| unsafe { core::mem::transmute::<NonZeroUsize, extern "C" fn(_, &mut _) -> _>(address) })
 }
 
 /// What a C function returns on failure.
@@ -152,6 +165,7 @@ pub fn is_libc_getenv() -> bool {
 // From variadic.c. On both architectures a `va_list` is passed as a pointer.
 unsafe extern "C" {
     pub safe fn swrap_uid_wrapper_handles(number: c_long) -> bool;
+    safe fn swrap_is_sanitized() -> bool;
     pub fn swrap_uid_wrapper_syscall(number: c_long, ...) -> c_long;
     pub fn swrap_unpack(arguments: *mut c_void, unpacked: &mut [c_long; 6]);
     pub fn swrap_dprintf(fd: c_int, format: *const c_char, ...) -> c_int;

@@ -1,4 +1,4 @@
-/* What stable Rust cannot do: make and read a va_list. */
+/* What stable Rust cannot do: make and read a va_list, and refer to a symbol that may be missing. */
 #include <stdarg.h>
 #include <stdbool.h>
 
@@ -6,6 +6,9 @@
 #define OPTIONAL __attribute__((weak, visibility("default")))
 OPTIONAL bool uid_wrapper_syscall_valid(long number);
 OPTIONAL long uid_wrapper_syscall_va(long number, va_list arguments);
+OPTIONAL void __sanitizer_set_report_path(const char *path);
+
+bool swrap_is_sanitized(void) { return __sanitizer_set_report_path != 0; }
 
 bool swrap_uid_wrapper_handles(long number) {
     return uid_wrapper_syscall_valid && uid_wrapper_syscall_va && uid_wrapper_syscall_valid(number);

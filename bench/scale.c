@@ -1,0 +1,87 @@
+/* What grows with the load. Run it under a wrapper.
+ *
+ *   scale sockets COUNT    nanoseconds per bind, connect and send with COUNT sockets open
+ *   scale capture BYTES    private KiB after moving BYTES over TCP */
+#define _GNU_SOURCE
+#include <arpa/inet.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+#include <unistd.h>
+
+#define CHECK(condition) ((condition) ? (void)0 : (perror(#condition), exit(1)))
+
+enum { BATCH = 250, BATCHES = 8 };
+
+struct end { int fd; struct sockaddr_in at; };
+
+static double nanoseconds(void) {
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return time.tv_sec * 1e9 + time.tv_nsec;
+}
+
+static struct end open_end(int type) {
+    struct end end = { socket(AF_INET, type, 0), { AF_INET, 0, { htonl(INADDR_LOOPBACK) } } };
+    CHECK(bind(end.fd, (void *)&end.at, sizeof end.at) == 0);
+    CHECK(getsockname(end.fd, (void *)&end.at, &(socklen_t){ sizeof end.at }) == 0);
+    CHECK(type == SOCK_DGRAM || listen(end.fd, 128) == 0);
+    return end;
+}
+
+static void connect_to(const struct end *server, int fds[2]) {
+    CHECK(connect(fds[0] = socket(AF_INET, SOCK_STREAM, 0), (void *)&server->at, sizeof server->at) == 0);
+    CHECK((fds[1] = accept(server->fd, NULL, NULL)) >= 0);
+}
+
+/* Half of the open sockets are bound UDP ones, and half are ends of connections. */
+static void with_sockets(int count) {
+    struct end server = open_end(SOCK_STREAM), *held = calloc(count / 2 + BATCH * BATCHES, sizeof *held);
+    int fds[BATCH][2], bound = count / 2;
+    double binding = 0, connecting = 0, sending = 0, start;
+    char data[64] = "";
+    for (int i = 0; i < count / 2; i++) held[i] = open_end(SOCK_DGRAM);
+    for (int i = 0; i < count / 4; i++) connect_to(&server, fds[0]);
+
+    /* Every socket sends to its neighbour. The first pass only warms up. */
+    int passes = 150000 / bound;
+    for (int pass = 0; pass <= passes; pass++) {
+        start = nanoseconds();
+        for (int i = 0; i < bound; i++) {
+            struct end *to = &held[(i + 1) % bound];
+            CHECK(sendto(held[i].fd, data, 64, 0, (void *)&to->at, sizeof to->at) == 64 && recv(to->fd, data, 64, 0) == 64);
+        }
+        sending += pass ? nanoseconds() - start : 0;
+    }
+    for (int batch = 0; batch < BATCHES; batch++) {
+        start = nanoseconds();
+        for (int i = 0; i < BATCH; i++) connect_to(&server, fds[i]);
+        connecting += nanoseconds() - start;
+        for (int i = 0; i < BATCH; i++) close(fds[i][0]), close(fds[i][1]);
+    }
+    /* Nothing is closed here: ext4 is slow to reuse an inode that was just freed, with or without a wrapper. */
+    start = nanoseconds();
+    for (int i = 0; i < 2 * BATCH; i++) held[bound + i] = open_end(SOCK_DGRAM);
+    binding = nanoseconds() - start;
+    printf("%.0f %.0f %.0f\n", binding / (2 * BATCH), connecting / (BATCH * BATCHES), sending / passes / bound);
+}
+
+static void with_capture(long long bytes) {
+    static char data[1 << 16];
+    struct end server = open_end(SOCK_STREAM);
+    int fds[2];
+    connect_to(&server, fds);
+    for (; bytes > 0; bytes -= sizeof data)
+        CHECK(write(fds[0], data, sizeof data) == sizeof data && recv(fds[1], data, sizeof data, MSG_WAITALL) == sizeof data);
+    char line[128];
+    long size = 0;
+    for (FILE *status = fopen("/proc/self/status", "r"); fgets(line, sizeof line, status);) sscanf(line, "RssAnon: %ld", &size);
+    printf("%ld\n", size);
+}
+
+int main(int count, char **arguments) {
+    if (count == 3 && strcmp(arguments[1], "sockets") == 0) return with_sockets(atoi(arguments[2])), 0;
+    if (count == 3 && strcmp(arguments[1], "capture") == 0) return with_capture(atoll(arguments[2])), 0;
+    return fputs("usage: scale sockets COUNT | scale capture BYTES\n", stderr), 2;
+}
