@@ -13,8 +13,8 @@ use wire::{Address, Buffer, Family, Flow, Host, Member, Name, Place, Scope};
 
 use crate::capture::{Conversation, Side};
 use crate::config::{self, Settings};
-use crate::net::{Network, bell, ports};
-use crate::sys::errno::{ECONNREFUSED, ECONNRESET, ENOBUFS, ENOTSOCK, EPIPE, ETIMEDOUT};
+use crate::net::{Network, bell};
+use crate::sys::errno::{EBADF, ECONNREFUSED, ECONNRESET, ENOBUFS, ENOTSOCK, EPIPE, ETIMEDOUT};
 use crate::sys::{Errno, Fd, Result, process};
 use crate::table::{self, Class};
 
@@ -42,32 +42,32 @@ impl Socket {
     /// Asks the kernel what `fd` is, and corrects the table. `ENOTSOCK` for anything that is not ours.
     #[inline(never)]
     pub fn look(fd: Fd) -> Result<Self> {
-        if !Self::could_be(fd) {
+        // Under seccomp, a needless look could get the host killed.
+        let barred = process::is_sandboxed() && table::class(fd) == Class::Plain;
+        if barred || config::last().is_none() && !config::is_on() {
             return Err(ENOTSOCK);
         }
-        let socket = Self::glance(fd).ok_or(ENOTSOCK).inspect_err(|_| table::remember_plain(fd))?;
+        let word = fd.number_option(TAG_OPTION);
+        let Some(tag) = word.ok().and_then(Tag::decode) else {
+            // Programs close a million numbers that were never open, and the table need not grow for those.
+            if word == Err(EBADF) {
+                table::vacate(fd)
+            } else {
+                table::remember_plain(fd)
+            }
+            return Err(ENOTSOCK);
+        };
+        let socket = Self { fd, tag, settings: table::settings(fd).or_else(config::current_or_last).ok_or(ENOTSOCK)? };
         if table::class(fd) != socket.class() {
             socket.remember();
         }
         Ok(socket)
     }
 
-    /// False where not even a look is allowed: the library has never been on, or a look could get the host killed.
-    pub fn could_be(fd: Fd) -> bool {
-        let barred = process::is_sandboxed() && table::class(fd) == Class::Plain;
-        !barred && (config::last().is_some() || config::is_on())
-    }
-
-    /// Like `look`, but leaves the table alone.
-    pub fn glance(fd: Fd) -> Option<Self> {
-        let tag = Tag::decode(fd.number_option(TAG_OPTION).ok()?)?;
-        Some(Self { fd, tag, settings: table::settings(fd).or_else(config::current_or_last)? })
-    }
-
     pub fn class(&self) -> Class {
         match self.tag.kind {
             Kind::Udp => Class::Datagram,
-            _ if self.settings.capture.is_some() => Class::CapturedStream,
+            kind if kind != Kind::Tcp || self.settings.capture.is_some() => Class::Watched,
             _ if self.tag.is_connected() && !self.tag.has(Flags::FILED) => Class::Connection,
             _ => Class::Stream,
         }
@@ -189,13 +189,7 @@ impl Socket {
             .peer()
             .filter(|_| bound.is_unspecified())
             .map_or(bound, |peer| source(self.network(), name, bound, peer.ip));
-        // A connect that found no listener never took a port, but on Linux it has one to show.
-        let unclaimed = || match self.tag.phase {
-            Phase::Failed | Phase::Idle if self.tag.kind != Kind::Udp => {
-                ports::nth(self.fd.number_option(libc::SO_COOKIE).unwrap_or(0).wrapping_mul(2))
-            }
-            _ => 0,
-        };
+        let unclaimed = || self.annex().get(Key::PORT).and_then(|port| Reader(port).u16()).unwrap_or(0);
         Address { ip, port: name.filter(|_| !hidden).map_or_else(unclaimed, |name| name.port) }
     }
 
@@ -256,7 +250,7 @@ impl Socket {
 
     /// This end of a stream, if it has a peer and is captured.
     pub fn conversation(&self) -> Option<Conversation> {
-        let flow = (self.class() == Class::CapturedStream).then(|| self.flow()).flatten()?;
+        let flow = self.settings.capture.filter(|_| self.tag.kind != Kind::Udp).and_then(|_| self.flow())?;
         Some(Conversation {
             settings: self.settings,
             protocol: self.tag.kind.protocol(),

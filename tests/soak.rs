@@ -65,7 +65,7 @@ fn serve_datagrams(socket: &Sock) -> ! {
 /// One exchange of each kind with another host. A survivor must answer in full.
 fn call(random: &mut Random) {
     let peer = 1 + random.below(HOSTS);
-    let address = if peer % 2 == 0 && random.one_in(2) {
+    let address = if peer.is_multiple_of(2) && random.one_in(2) {
         format!("[fd00::5357:5f{peer:02x}]:7")
     } else {
         format!("127.0.0.{peer}:7")

@@ -28,7 +28,7 @@ pub struct Turn {
 impl Turn {
     /// Waits for the turn at the file with the identity `file`, which is open as `fd`.
     pub fn take(fd: Fd, file: u64, token: u32) -> Self {
-        let words = shared::get().and_then(|shared| shared.turns.get(file as usize % shared::TURNS));
+        let words = shared::get().and_then(|shared| shared.turns.get(file as usize % shared::CAPTURES));
         let (mut backoff, mut free, mut dead, mut seen) = (Backoff::new(), 0, false, (0, Duration::ZERO));
         while let Some(Err(holder)) = words.map(|words| words[0].compare_exchange(free, token, Acquire, Relaxed)) {
             let waited = backoff.pause();

@@ -8,7 +8,7 @@ use wire::{Address, Flow, Name, Place, Protocol, Scope};
 
 use super::route::Route;
 use super::{Network, bell};
-use crate::sys::errno::{EACCES, EADDRINUSE, EAGAIN, ECONNREFUSED, ENOENT, EPERM, EPIPE, EPROTOTYPE};
+use crate::sys::errno::{EACCES, EADDRINUSE, EAGAIN, ECONNREFUSED, EMFILE, ENFILE, ENOENT, EPERM, EPIPE, EPROTOTYPE};
 use crate::sys::socket::{self, UnixAddress};
 use crate::sys::user::Data;
 use crate::sys::{Fd, OwnedFd, Result, process};
@@ -107,14 +107,12 @@ impl Network {
     fn hand_over(self, datagram: &Datagram<'_>, route: Route, backlog: bool) -> Result<()> {
         let (name, data) = (route.reach.name, datagram.data);
         let bare = || self.send_to(datagram.fd, data, name);
-        let by_courier = || match courier(&datagram.envelope).map(|courier| self.send_to(*courier, data, name)) {
-            // A receiver that is really connected admits only its peer, and with no descriptor free there is no courier.
-            Ok(Err(EPERM)) | Err(_) => bare(),
-            Ok(outcome) => outcome,
-        };
+        // A receiver that is really connected admits only its peer, and with no descriptor free there is no courier.
+        let or_bare = |outcome| if matches!(outcome, Err(EPERM | EMFILE | ENFILE)) { bare() } else { outcome };
+        let by_courier = || or_bare(courier(&datagram.envelope).and_then(|courier| self.send_to(*courier, data, name)));
         let outcome = match (route.original, self.can_go_bare(datagram, route)) {
             (true, true) => bare(),
-            (true, false) => self.send_under_plain_name(datagram, name),
+            (true, false) => or_bare(self.send_under_plain_name(datagram, name)),
             _ if backlog => Err(EAGAIN),
             // The lack of room may be the sender's own.
             (false, true) => bare().or_else(|errno| if errno == EAGAIN { by_courier() } else { Err(errno) }),

@@ -110,9 +110,12 @@ impl Directory {
         self.entry(file)?.status()
     }
 
-    /// Fails, with an error line, if the directory is gone.
+    /// Fails, with an error line, if the directory is gone or closed to us.
     pub fn check(self) -> Result<()> {
-        if self.held().is_some() { Ok(()) } else { self.0.check_directory() }
+        if self.held().is_none() {
+            self.0.check_directory()?;
+        }
+        if self.status(b".").err() == Some(EACCES) { Err(self.0.fail(EACCES)) } else { Ok(()) }
     }
 
     /// Keeps this network's abstract names apart from those of others.

@@ -8,21 +8,33 @@ use core::sync::atomic::{AtomicI32, AtomicU32};
 
 use wire::address::EPHEMERAL_PORTS;
 
-use crate::sys::process;
+use crate::config::{Location, Settings};
+use crate::sys::{process, shared};
 
 const COUNT: u32 = (*EPHEMERAL_PORTS.end() - *EPHEMERAL_PORTS.start() + 1) as u32;
 /// Tries at random places before the search becomes thorough.
 pub const QUICK_TRIES: usize = 48;
 
-pub struct Ports {
+struct Ports {
     /// The next port, as an offset into the range.
     next: AtomicU32,
     /// The process that chose the place, so that a forked child chooses its own.
     process: AtomicI32,
 }
 
-pub static FOR_BIND: Ports = Ports::new(1);
-pub static FOR_CONNECT: Ports = Ports::new(0);
+/// The ports to try, for as long as they turn out to be taken.
+pub fn for_bind() -> impl Iterator<Item = u16> {
+    static ODD: Ports = Ports::new(1);
+    ODD.candidates()
+}
+
+/// Like `for_bind`. The writers of one capture count together, since Wireshark flags a port that comes up again.
+pub fn for_connect(settings: &Settings) -> impl Iterator<Item = u16> {
+    static EVEN: Ports = Ports::new(0);
+    let slot =
+        |capture: &Location| shared::get()?.ports.get(capture.identity.load(Relaxed) as usize % shared::CAPTURES);
+    settings.capture.and_then(slot).map(|next| nth(next.fetch_add(2, Relaxed))).into_iter().chain(EVEN.candidates())
+}
 
 impl Ports {
     const fn new(parity: u32) -> Self {
@@ -33,8 +45,7 @@ impl Ports {
         self.next.store((process::random() as u32 % COUNT) & !1 | parity & 1, Relaxed);
     }
 
-    /// The ports to try, for as long as they turn out to be taken.
-    pub fn candidates(&self) -> impl Iterator<Item = u16> {
+    fn candidates(&self) -> impl Iterator<Item = u16> {
         let quick = (0..QUICK_TRIES).map(|tried| {
             if tried > 0 || self.process.swap(process::memory_owner(), Relaxed) != process::memory_owner() {
                 // When one parity is all but used up, change to the other for good.
@@ -43,10 +54,10 @@ impl Ports {
             self.next.fetch_add(2, Relaxed)
         });
         let thorough = (0..COUNT).map(|_| self.next.fetch_add(1, Relaxed));
-        quick.chain(thorough).map(|offset| nth(offset.into()))
+        quick.chain(thorough).map(nth)
     }
 }
 
-pub fn nth(offset: u64) -> u16 {
-    EPHEMERAL_PORTS.start() + (offset % u64::from(COUNT)) as u16
+fn nth(offset: u32) -> u16 {
+    EPHEMERAL_PORTS.start() + (offset % COUNT) as u16
 }

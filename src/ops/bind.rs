@@ -66,7 +66,8 @@ fn claim(socket: &mut Socket, address: Address, port_chosen: bool) -> Result<()>
     let datagrams = bound.tag.kind == Kind::Udp;
     let capture = if datagrams { Capture::last_id(bound.settings) } else { 0 };
     let claimed = bound.network().claim(bound.fd, bound.member_at(bound.name_for(address), address.ip), capture);
-    if claimed.is_err() && socket.fd.unix_name().is_ok_and(|name| !name.is_empty()) {
+    // `EINVAL` means that the name is the work of another thread or process.
+    if claimed.is_err_and(|errno| errno != EINVAL) && socket.fd.unix_name().is_ok_and(|name| !name.is_empty()) {
         let _ = open::renew(socket);
     } else if claimed == Err(EADDRINUSE) && socket.tag.phase == Phase::Failed {
         socket.save()?;

@@ -2,20 +2,21 @@
 
 use core::time::Duration;
 
+use wire::annex::Key;
 use wire::label::{self, Envelope};
 use wire::member::Traits;
 use wire::sockaddr::{self, AF_UNSPEC};
 use wire::tag::{Flags, Kind, Near, Pending, Phase};
 use wire::{Address, Flow, Member, Name, Place};
 
-use super::{bind, datagram, destination, open, options, state};
+use super::{bind, datagram, destination, open, options, state, stream};
 use crate::log::{Outcome, log};
 use crate::net::ports;
 use crate::socket::Socket;
 use crate::sys::Result;
 use crate::sys::errno::{
-    EADDRINUSE, EADDRNOTAVAIL, EAGAIN, ECONNABORTED, ECONNREFUSED, ECONNRESET, EINPROGRESS, EINVAL, EISCONN, ENOENT,
-    EPROTOTYPE, ETIMEDOUT,
+    EADDRINUSE, EADDRNOTAVAIL, EAGAIN, ECONNABORTED, ECONNREFUSED, EINPROGRESS, EINVAL, EISCONN, ENOENT, EPROTOTYPE,
+    ETIMEDOUT,
 };
 use crate::sys::process::{self, Backoff};
 use crate::sys::socket::UnixAddress;
@@ -43,9 +44,7 @@ pub fn conclude(socket: &mut Socket) -> Result<()> {
         socket.tag.phase = Phase::Connected;
         return socket.save();
     }
-    let reset = socket.fd.number_option(libc::SO_ERROR).is_ok_and(|error| error != 0);
-    socket.tag.flags.set(Flags::RESET, socket.tag.is_connected());
-    let errno = socket.take_error().unwrap_or(if reset { ECONNRESET } else { ECONNABORTED });
+    let errno = socket.take_error().or_else(|| stream::take_reset(socket)).unwrap_or(ECONNABORTED);
     disconnect(socket).and(Err(errno))
 }
 
@@ -79,8 +78,10 @@ pub fn start(socket: &mut Socket, given: &[u8], in_progress: bool) -> Result<()>
 pub fn establish(socket: &mut Socket, to: Address, in_progress: bool) -> Result<()> {
     let name =
         if socket.tag.near == Near::Unbound { open::refresh_settings(socket).map(|()| None)? } else { socket.name() };
-    let flow = destination::route(socket.network(), &socket.tag, name, socket.bound_ip(name), to)?;
-    let outcome = dial(socket, flow, name);
+    let mut flow = destination::route(socket.network(), &socket.tag, name, socket.bound_ip(name), to)?;
+    let mut ports = ports::for_connect(socket.settings);
+    flow.from.port = name.map(|name| name.port).or_else(|| ports.next()).unwrap_or(0);
+    let outcome = dial(socket, flow, name, &mut ports);
     socket.tag.pending = match outcome {
         Ok(()) => Pending::None,
         Err(ECONNREFUSED) => Pending::Refused,
@@ -99,6 +100,9 @@ pub fn establish(socket: &mut Socket, to: Address, in_progress: bool) -> Result<
         return Ok(());
     }
     socket.tag.leave(Phase::Failed);
+    if socket.name().is_none() {
+        socket.annotate(Key::PORT, Some(&flow.from.port.to_le_bytes()))?;
+    }
     socket.conversation().inspect(|conversation| conversation.refused());
     if in_progress {
         return socket.save().and(outcome);
@@ -108,15 +112,14 @@ pub fn establish(socket: &mut Socket, to: Address, in_progress: bool) -> Result<
 }
 
 /// Connects the Unix socket to the listener for `flow`. `name` is the socket's own, if it was bound.
-fn dial(socket: &mut Socket, mut flow: Flow, name: Option<Name>) -> Result<()> {
-    let (network, mut ports) = (socket.network(), ports::FOR_CONNECT.candidates());
-    flow.from.port = name.map(|name| name.port).or_else(|| ports.next()).unwrap_or(0);
+fn dial(socket: &mut Socket, flow: Flow, name: Option<Name>, ports: &mut impl Iterator<Item = u16>) -> Result<()> {
+    let network = socket.network();
     for verify in [false, true] {
         let Some(found) = network.find(socket.tag.kind.protocol(), flow, verify) else { break };
         let mut noted = false;
         match name {
             Some(name) => noted = leave_note(socket, name, &found.member, flow)?,
-            None => introduce(socket, &found.member, flow, &mut ports)?,
+            None => introduce(socket, &found.member, flow, ports)?,
         }
         let (listener, mut backoff) = (network.directory().entry(&found.member.name.file())?, Backoff::new());
         let outcome = loop {

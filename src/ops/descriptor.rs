@@ -15,8 +15,8 @@ use crate::table::{self, Class};
 
 /// The socket at `fd`, for calls that are not about sockets and so must stay cheap and safe on anything.
 fn suspect(fd: Fd) -> Option<Socket> {
-    let worth_a_look = table::class(fd) != Class::Plain && !process::is_sandboxed() && Socket::could_be(fd);
-    worth_a_look.then(|| Socket::glance(fd)).flatten()
+    let worth_a_look = table::class(fd) != Class::Plain && !process::is_sandboxed();
+    worth_a_look.then(|| Socket::look(fd).ok()).flatten()
 }
 
 /// Runs `close`, which closes `fd` or puts something else there, and tidies up if that was the socket's last copy.
@@ -26,11 +26,7 @@ pub fn close<T>(fd: Fd, close: impl FnOnce() -> T) -> T {
         table::forget(fd);
         return close();
     }
-    let socket = suspect(fd);
-    if !process::is_sandboxed() || table::class(fd) == Class::Datagram {
-        table::vacate(fd);
-    }
-    match socket {
+    match suspect(fd) {
         Some(socket) => close_socket(&socket, close),
         None => close(),
     }
@@ -39,10 +35,14 @@ pub fn close<T>(fd: Fd, close: impl FnOnce() -> T) -> T {
 #[inline(never)]
 fn close_socket<T>(socket: &Socket, close: impl FnOnce() -> T) -> T {
     log!(TRACE, "close", "descriptor {} at {}", socket.fd.0, socket.local());
+    // The parent of a vfork child still has the socket, and should keep its settings.
+    if process::owns_memory() {
+        table::forget(socket.fd);
+    }
     let name = socket.tag.has(Flags::FILED).then(|| socket.name()).flatten();
     let result = match socket.conversation().filter(|_| socket.tag.is_connected()) {
         Some(conversation) => {
-            let (abandons_data, may_finish) = (socket.fd.has_unread(), conversation.may_finish());
+            let (abandons_data, may_finish) = (socket.fd.unread() > 0, conversation.may_finish());
             let (result, last) = socket.fd.watch_close(close);
             if last && abandons_data {
                 conversation.reset();

@@ -100,9 +100,7 @@ fn send_after_a_look(fd: Fd, message: &Outgoing<'_>) -> Result<usize> {
 pub fn receive(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Result<Arrival> {
     let outcome = match table::class(fd) {
         Class::Datagram if flags & libc::MSG_ERRQUEUE == 0 => datagram::receive(fd, room, flags, control),
-        Class::Stream | Class::Connection if flags & (libc::MSG_ERRQUEUE | libc::MSG_TRUNC) == 0 => {
-            stream::receive(fd, room, flags)
-        }
+        Class::Stream | Class::Connection if stream::is_simple(flags) => stream::receive(fd, room, flags),
         _ => receive_after_a_look(fd, room, flags, control),
     };
     correcting(fd, outcome)

@@ -1,14 +1,16 @@
 //! Sending and receiving on a stream. The Unix socket does the work; only its failures need translating.
 
 use core::ffi::c_int;
+use core::time::Duration;
 
 use libc::{MSG_DONTWAIT, MSG_FASTOPEN, MSG_NOSIGNAL, MSG_OOB, MSG_PEEK, MSG_TRUNC, MSG_WAITALL};
 use wire::tag::{Flags, Kind, Pending, Phase};
 
-use super::{Arrival, Outgoing, connect};
+use super::{Arrival, Outgoing, connect, state};
 use crate::net::farewell;
 use crate::socket::Socket;
 use crate::sys::errno::{ECONNREFUSED, ECONNRESET, EINVAL, EISCONN, ENOTCONN, EPIPE};
+use crate::sys::process::Backoff;
 use crate::sys::user::{Data, Room};
 use crate::sys::{Errno, Fd, Result, process};
 
@@ -47,11 +49,10 @@ fn send_failed(fd: Fd, errno: Errno, message: &Outgoing<'_>) -> Result<usize> {
         return Err(errno);
     }
     let mut socket = Socket::look(fd)?;
-    let peer_left_data = errno == ECONNRESET || fd.number_option(libc::SO_ERROR).is_ok_and(|error| error != 0);
-    let errno = match socket.report_error() {
+    let reset = if errno == ECONNRESET { Some(note_reset(&mut socket)) } else { take_reset(&mut socket) };
+    let errno = match socket.report_error().and(reset.map_or(Ok(()), Err)) {
         _ if socket.tag.kind == Kind::UdpOverQuic => ECONNREFUSED,
-        Err(pending) => pending,
-        Ok(()) if peer_left_data => note_reset(&mut socket),
+        Err(errno) => errno,
         Ok(()) if !socket.tag.is_connected() || socket.tag.has(Flags::SHUT_WRITE | Flags::RESET) => EPIPE,
         Ok(()) => return send_to_nobody(&mut socket, message.data),
     };
@@ -67,7 +68,7 @@ fn send_to_nobody(socket: &mut Socket, data: Data<'_>) -> Result<usize> {
     let closed = data.len() > 0 && socket.fd.events() & libc::POLLHUP != 0;
     let len = if closed && socket.tag.kind == Kind::Tcp { data.len().min(LAST_BURST) } else { data.len() };
     if let Some(conversation) = socket.conversation() {
-        (closed && !socket.fd.has_unread()).then(|| conversation.peer_finished());
+        (closed && socket.fd.unread() == 0).then(|| conversation.peer_finished());
         conversation.sent(conversation.before_send(), data, len);
         closed.then(|| conversation.peer_reset());
     }
@@ -79,12 +80,23 @@ fn send_to_nobody(socket: &mut Socket, data: Data<'_>) -> Result<usize> {
     Ok(len)
 }
 
+/// The error that the Unix socket holds, as TCP would have it. It is cleared.
+pub fn take_reset(socket: &mut Socket) -> Option<Errno> {
+    socket.fd.number_option(libc::SO_ERROR).is_ok_and(|error| error != 0).then(|| note_reset(socket))
+}
+
 /// The peer closed with data unread. Gives the error that TCP would have.
-pub fn note_reset(socket: &mut Socket) -> Errno {
+fn note_reset(socket: &mut Socket) -> Errno {
     socket.conversation().inspect(|conversation| conversation.peer_reset());
     socket.tag.flags |= Flags::RESET;
     let _ = socket.save();
     if socket.flow().is_some_and(|flow| farewell::had_finished(flow.reversed())) { EPIPE } else { ECONNRESET }
+}
+
+/// Whether `receive` does what `flags` ask.
+#[inline(always)]
+pub fn is_simple(flags: c_int) -> bool {
+    flags & (libc::MSG_ERRQUEUE | MSG_TRUNC) == 0 && flags & (MSG_PEEK | MSG_WAITALL) != MSG_PEEK | MSG_WAITALL
 }
 
 #[inline(always)]
@@ -98,13 +110,33 @@ fn take(fd: Fd, room: Room<'_>, flags: c_int) -> Result<Arrival> {
     Ok(Arrival { len: received.len, flags: received.flags & !libc::MSG_CTRUNC, ..Arrival::default() })
 }
 
-/// Like `receive`, but it also knows `MSG_TRUNC`, and records.
+/// Like `receive`, but it also knows the flags that mean more to TCP than to a Unix socket, and records.
 pub fn receive_carefully(socket: &Socket, room: Room<'_>, flags: c_int) -> Result<Arrival> {
-    match flags & MSG_TRUNC != 0 && socket.tag.kind == Kind::Tcp {
-        true => discard(socket, room.data().len(), flags & !MSG_TRUNC),
-        false => take_recording(socket, room, flags),
+    let wanted = room.data().len();
+    let outcome = match socket.tag.kind {
+        Kind::Tcp if flags & MSG_PEEK != 0 && flags & (MSG_WAITALL | MSG_TRUNC) != 0 => peek(socket, room, flags),
+        Kind::Tcp if flags & MSG_TRUNC != 0 => discard(socket, wanted, flags & !MSG_TRUNC),
+        Kind::Tcp | Kind::QuicStream => take_recording(socket, room, flags),
+        _ => take_recording(socket, room, flags)
+            .map(|arrival| Arrival { from: state::peer_address(socket).ok(), ..arrival }),
+    };
+    outcome.or_else(|errno| receive_failed(socket.fd, errno, flags))
+}
+
+/// A Unix socket's peek neither waits for all that was asked for nor counts without copying.
+#[cold]
+fn peek(socket: &Socket, room: Room<'_>, flags: c_int) -> Result<Arrival> {
+    let (fd, wanted, mut backoff) = (socket.fd, room.data().len(), Backoff::new());
+    take(fd, Room::of(&mut [0]), flags & !(MSG_TRUNC | MSG_WAITALL))?;
+    let waits = flags & (MSG_WAITALL | MSG_DONTWAIT) == MSG_WAITALL && !fd.is_nonblocking();
+    let limit = fd.receive_timeout().unwrap_or(Duration::MAX);
+    while waits && fd.unread() < wanted && fd.events() & libc::POLLRDHUP == 0 && backoff.pause() < limit {
+        process::allow_cancellation();
     }
-    .or_else(|errno| receive_failed(socket.fd, errno, flags))
+    match flags & MSG_TRUNC {
+        0 => take(fd, room, flags),
+        _ => Ok(Arrival { len: fd.unread().min(wanted), ..Arrival::default() }),
+    }
 }
 
 fn take_recording(socket: &Socket, room: Room<'_>, flags: c_int) -> Result<Arrival> {
@@ -113,7 +145,7 @@ fn take_recording(socket: &Socket, room: Room<'_>, flags: c_int) -> Result<Arriv
     let arrival = take(socket.fd, room, flags)?;
     match (conversation, arrival.len.min(room.data().len())) {
         (Some(conversation), 0) if room.data().len() > 0 => {
-            let own_doing = Socket::glance(socket.fd).is_none_or(|now| now.tag.has(Flags::SHUT_READ));
+            let own_doing = !Socket::look(socket.fd).is_ok_and(|now| !now.tag.has(Flags::SHUT_READ));
             (!own_doing).then(|| conversation.peer_finished());
         }
         (Some(conversation), len @ 1..) if flags & MSG_PEEK == 0 => conversation.received(room.data(), len),
@@ -130,7 +162,7 @@ fn discard(socket: &Socket, wanted: usize, mut flags: c_int) -> Result<Arrival> 
         let step = bin.get_mut(..(wanted - len).min(4096)).unwrap_or_default();
         let asked = step.len();
         match take_recording(socket, Room::of(step), flags) {
-            Ok(arrival) if arrival.len == asked && len + asked < wanted && flags & MSG_PEEK == 0 => len += asked,
+            Ok(arrival) if arrival.len == asked && len + asked < wanted => len += asked,
             Ok(arrival) => return Ok(Arrival { len: len + arrival.len, ..arrival }),
             Err(errno) => return if len == 0 { Err(errno) } else { Ok(Arrival { len, ..Arrival::default() }) },
         }

@@ -89,9 +89,9 @@ impl Fd {
         entry.revents
     }
 
-    /// Whether the kernel holds data that this socket has yet to read.
-    pub fn has_unread(self) -> bool {
-        self.count(libc::FIONREAD) > 0
+    /// The bytes that this socket has yet to read.
+    pub fn unread(self) -> usize {
+        self.count(libc::FIONREAD) as usize
     }
 
     /// Whether the kernel holds data that this socket's peer has yet to read.

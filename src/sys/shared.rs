@@ -14,7 +14,7 @@ const KEY: libc::key_t = 0x7377_7201;
 
 pub const PORTS: usize = 1 << 16;
 pub const FAREWELLS: usize = 4096;
-pub const TURNS: usize = 1024;
+pub const CAPTURES: usize = 1024;
 pub const BUCKETS: usize = 2048;
 pub const WAYS: usize = 16;
 
@@ -24,8 +24,10 @@ pub struct Shared {
     pub bells: [AtomicU32; PORTS],
     /// See `net::farewell`.
     pub farewells: [AtomicU32; FAREWELLS],
+    /// See `net::ports`.
+    pub ports: [AtomicU32; CAPTURES],
     /// See `capture::turn`.
-    pub turns: [[AtomicU32; 5]; TURNS],
+    pub turns: [[AtomicU32; 5]; CAPTURES],
     /// See `capture::ledger`.
     pub ledger: [[[AtomicU32; 10]; WAYS]; BUCKETS],
 }

@@ -3,6 +3,7 @@
 use core::ffi::c_int;
 use core::mem::zeroed;
 use core::ptr;
+use core::time::Duration;
 
 use libc::{SOL_SOCKET, msghdr, sock_filter, socklen_t};
 use wire::annex::{self, Annex};
@@ -143,6 +144,14 @@ impl Fd {
     pub fn number_option(self, name: c_int) -> Result<u64> {
         let mut value = [0; 8];
         self.option(name, &mut value).map(|_| u64::from_le_bytes(value))
+    }
+
+    pub fn receive_timeout(self) -> Option<Duration> {
+        let mut time = [[0; 8]; 2];
+        self.option(libc::SO_RCVTIMEO, time.as_flattened_mut()).ok()?;
+        let [seconds, microseconds] = time.map(u64::from_ne_bytes);
+        Some(Duration::from_secs(seconds).saturating_add(Duration::from_micros(microseconds)))
+            .filter(|time| !time.is_zero())
     }
 
     pub fn set_option(self, name: c_int, value: &[u8]) -> Result<()> {

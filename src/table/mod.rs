@@ -27,7 +27,8 @@ pub enum Class {
     /// Not ours.
     Plain,
     Stream,
-    CapturedStream,
+    /// A stream that is looked at on every call: a captured one, or QUIC.
+    Watched,
     Datagram,
     /// A connected `Stream` that owns no file, so that closing it leaves nothing to tidy up.
     Connection,
@@ -39,7 +40,7 @@ impl Class {
         match byte {
             1 => Self::Plain,
             2 => Self::Stream,
-            3 => Self::CapturedStream,
+            3 => Self::Watched,
             4 => Self::Datagram,
             5 => Self::Connection,
             _ => Self::Unknown,
@@ -158,7 +159,7 @@ pub fn forget(fd: Fd) {
 
 /// For a number that was closed, or at which something that is not ours has arrived.
 pub fn vacate(fd: Fd) {
-    if class(fd).is_wrapped() && process::owns_memory() {
+    if class(fd).is_wrapped() {
         forget(fd);
     }
 }

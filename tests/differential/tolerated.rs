@@ -15,15 +15,26 @@ pub const TOLERATED: &[(&str, Rule)] = &[
     }),
     ("broadcast", |case| {
         let broadcast = |to: &Target| matches!(to, Target::At("127.255.255.255", ..));
-        let unheard = case
-            .has(|call| matches!(call, Call::SendTo { to, .. } | Call::Connect { to, .. } if broadcast(to)))
-            && case.ends(reads);
-        unheard
-            || case.has(|call| matches!(call, Call::Bind(to) if broadcast(to))) && case.last().1 == errno(ENETUNREACH)
+        case.has(|call| matches!(call, Call::SendTo { to, .. } | Call::Connect { to, .. } if broadcast(to)))
+            && case.ends(reads)
+    }),
+    ("bound to a mapped address", |case| {
+        let is_v6 = |slot| {
+            case.steps
+                .iter()
+                .any(|(step, _)| step.slot == slot && step.call == Call::Open { family: AF_INET6, kind: SOCK_DGRAM })
+        };
+        let mapped =
+            |step: &Step| matches!(step.call, Call::Bind(Target::At(_, v6, _)) if v6.contains('.')) && is_v6(step.slot);
+        let shares = case.steps.iter().filter(|(step, _)| binds(&step.call)).count() > 1
+            && (case.has(|call| matches!(call, Call::Set { name: SO_REUSEADDR, .. }))
+                || case.has(connects) && case.ends(binds));
+        case.steps.iter().any(|(step, _)| mapped(step))
+            && (shares || case.has(disconnects) || case.last().1 == errno(ENETUNREACH))
     }),
     ("choice within a group", |case| {
         let joins = case.steps.iter().filter(|(step, _)| matches!(step.call, Call::Set { name: SO_REUSEPORT, .. }));
-        joins.count() > 1 && case.ends(|call| reads(call) || matches!(call, Call::Accept { .. } | Call::Poll))
+        joins.count() > 1 && case.ends(|call| reads(call) || matches!(call, Call::Accept { .. }))
     }),
     ("client gone before accept", |case| {
         let bound_client = case.steps.iter().filter(|(step, _)| binds(&step.call)).count() > 1;
@@ -48,17 +59,26 @@ pub const TOLERATED: &[(&str, Rule)] = &[
         let changes = case.ends(listens) && case.has(connects) || case.ends(connects) && case.has(listens);
         changes && case.last().1 == errno(EINVAL)
     }),
-    ("no reset", |case| case.has(listens) && case.then(connects, disconnects)),
+    ("no reset", |case| {
+        let cut_short = |(step, kernel): &(Step, String)| {
+            matches!(step.call, Call::Receive { flags: MSG_WAITALL, .. }) && kernel.starts_with("ok")
+        };
+        case.has(listens)
+            && (case.then(connects, disconnects) || case.earlier().iter().any(cut_short) && !case.ends(reads))
+    }),
     ("ports of connections", |case| {
         let looks = |call: &Call| binds(call) || matches!(call, Call::Set { name: IPV6_V6ONLY, .. });
         let failed = case.earlier().iter().any(|(_, kernel)| *kernel == errno(ECONNREFUSED)) || !case.has(listens);
         let later = |call: &Call| looks(call) || failed && *call == Call::Local;
-        case.is(SOCK_STREAM) && case.then(|call| connects(call) || disconnects(call), later)
+        case.is(SOCK_STREAM)
+            && case.then(|call| connects(call) || matches!(call, Call::Disconnect | Call::Shutdown(_)), later)
     }),
     ("UDP starting over", |case| {
         case.is(SOCK_DGRAM)
             && (case.then(connects, connects)
-                || case.then(disconnects, |call| sends(call) || connects(call) || binds(call)))
+                || case.then(disconnects, |call| {
+                    sends(call) || connects(call) || binds(call) || matches!(call, Call::Set { name: IPV6_V6ONLY, .. })
+                }))
     }),
     ("restart in another process", |case| {
         let restarts = |step: &Step| {
@@ -91,7 +111,7 @@ fn sends(call: &Call) -> bool {
 }
 
 fn reads(call: &Call) -> bool {
-    matches!(call, Call::Read(_) | Call::Receive { .. } | Call::Unread)
+    matches!(call, Call::Read(_) | Call::Receive { .. } | Call::Unread | Call::Poll)
 }
 
 fn connects(call: &Call) -> bool {

@@ -75,6 +75,14 @@ bodies! { Contract:
         assert_eq!(signals(&read("p")), "SR");
     }
 
+    fn no_client_port_comes_up_twice() {
+        set("PCAP_FILE", "p");
+        let (_server, stubborn) = (listener("127.0.0.1:4000"), Sock::new(AF_INET, SOCK_STREAM));
+        (0..300).for_each(|_| in_child(|| _ = (dial("127.0.0.1:4000").unwrap(), stubborn.connect("127.0.0.1:9").unwrap_err())));
+        let requests = read("p").into_iter().filter(|packet| packet.tcp.as_ref().is_some_and(|tcp| tcp.syn && !tcp.ack));
+        assert_eq!(requests.map(|packet| packet.from.port()).collect::<std::collections::HashSet<_>>().len(), 600);
+    }
+
     fn a_datagram_is_there_once_and_whole_whoever_records_it() {
         let quiet = udp("127.0.0.1:4001");
         set("PCAP_FILE", "p");

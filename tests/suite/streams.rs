@@ -98,6 +98,18 @@ bodies! { Linux:
         assert_eq!((server.recv(9, MSG_OOB), server.recv(9, 0)), (Ok(b"!".into()), Ok(b"gh".into())));
     }
 
+    fn a_peek_can_wait_for_all_or_only_count() {
+        let (client, server) = pair();
+        client.write(b"ab").unwrap();
+        std::thread::scope(|scope| {
+            scope.spawn(|| assert_eq!(server.recv(4, MSG_PEEK | MSG_WAITALL), Ok(b"abcd".into())));
+            std::thread::sleep(std::time::Duration::from_millis(20));
+            client.write(b"cd").and_then(|_| client.write(&[0; 9000])).unwrap();
+        });
+        assert_eq!(outcome(unsafe { recv(server.fd(), std::ptr::null_mut(), 9004, MSG_PEEK | MSG_TRUNC | MSG_WAITALL) }), Ok(9004));
+        assert_eq!(server.read(4), Ok(b"abcd".into()));
+    }
+
     fn fast_open_connects_and_sends() {
         let (server, client) = (listener("[::1]:4000"), Sock::new(AF_INET6, SOCK_STREAM));
         assert_eq!(client.send_to_raw(b"early", MSG_FASTOPEN, &encode("[::1]:4000")), Ok(5));
@@ -137,6 +149,6 @@ bodies! { Contract:
         plain.write(b"udp").unwrap();
         let (accepted, from) = server.accept().unwrap();
         assert_eq!((accepted.read(9), from, accepted.write(b"back")), (Ok(b"udp".into()), "127.0.0.1:5000".into(), Ok(4)));
-        assert_eq!(plain.read(9), Ok(b"back".into()));
+        assert_eq!(plain.take(), heard("back", "127.0.0.1:443"));
     }
 }

@@ -29,7 +29,12 @@ pub fn run(options: &HostOptions, force: bool, words: &[OsString]) -> Result<()>
     let mut command = Command::new(name);
     command.args(arguments).envs(settings.variables);
     // SAFETY: the hook is async-signal-safe.
-    unsafe { command.pre_exec(move || Ok(set_signal_mask(&mask))) };
+    unsafe {
+        command.pre_exec(move || {
+            set_signal_mask(&mask);
+            Ok(())
+        })
+    };
     let failed = |error| CannotRun::Failed(name.into(), error);
     // With nothing to remove afterwards, the command can simply take our place.
     let Some(network) = settings.fresh else { return Err(failed(command.exec()).into()) };

@@ -12,6 +12,8 @@ pub struct Key(pub u16, pub u16);
 impl Key {
     pub const NEAR: Self = Self(0xffff, 1);
     pub const FAR: Self = Self(0xffff, 2);
+    /// The port of a connect that failed before the socket had a name.
+    pub const PORT: Self = Self(0xffff, 4);
     /// The one key that may occur many times.
     pub const MEMBERSHIP: Self = Self(0xffff, 3);
 }

@@ -65,9 +65,7 @@ fn take_error(socket: &mut Socket) -> Option<Errno> {
     if socket.tag.kind == Kind::Udp {
         return pending.inspect(|_| datagram::clear_notice(socket));
     }
-    pending.or_else(|| {
-        socket.fd.number_option(libc::SO_ERROR).ok().filter(|&error| error != 0).map(|_| stream::note_reset(socket))
-    })
+    pending.or_else(|| stream::take_reset(socket))
 }
 
 /// A `tcp_info` with the true state. No timer runs here, so the rest are the figures of an idle loopback connection.

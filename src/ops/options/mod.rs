@@ -176,8 +176,14 @@ pub fn inherit(listener: &Socket, socket: &mut Socket) -> Result<()> {
         .union(Flags::KEEP_ALIVE.union(Flags::BROADCAST))
         .union(Flags::NO_DELAY.union(Flags::CORK))
         .union(Flags::HAS_NATIVE_OPTIONS);
-    const LISTENERS_OWN: [Key; 5] =
-        [Key::NEAR, Key::FAR, Key::MEMBERSHIP, key(TCP, libc::TCP_DEFER_ACCEPT), key(TCP, libc::TCP_FASTOPEN)];
+    const LISTENERS_OWN: [Key; 6] = [
+        Key::NEAR,
+        Key::FAR,
+        Key::PORT,
+        Key::MEMBERSHIP,
+        key(TCP, libc::TCP_DEFER_ACCEPT),
+        key(TCP, libc::TCP_FASTOPEN),
+    ];
     socket.tag.flags |= listener.tag.flags & INHERITED;
     copy_native(listener, socket.fd);
     match listener.tag.has(Flags::HAS_ANNEX) {
