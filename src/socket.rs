@@ -150,9 +150,9 @@ impl Socket {
     }
 
     pub fn set_bound_ip(&mut self, name: Name, ip: IpAddr) -> Result<()> {
-        let spelled = [Near::AsNamed, Near::Wildcard, Near::OtherFamily, Near::LoopbackV6].into_iter();
+        let spellings = [Near::AsNamed, Near::Wildcard, Near::OtherFamily, Near::LoopbackV6];
         let says_it = |&near: &Near| Self { tag: Tag { near, ..self.tag }, ..*self }.bound_ip(Some(name)) == ip;
-        self.tag.near = { spelled }.find(says_it).unwrap_or(Near::InAnnex);
+        self.tag.near = spellings.into_iter().find(says_it).unwrap_or(Near::InAnnex);
         if self.tag.near == Near::InAnnex {
             self.annotate(Key::NEAR, Some(Buffer::<16>::new().put_ip(ip)))
         } else {

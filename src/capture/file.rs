@@ -88,7 +88,8 @@ impl Capture {
             status.size = start;
         }
         let mut capture = Self { turn, writer, location, fd: open.fd, status, used: 0, time: process::now(), mtu };
-        if if status.is_file() { status.size == 0 } else { is_new } {
+        let lacks_header = if status.is_file() { status.size == 0 } else { is_new };
+        if lacks_header {
             capture.used = header().write_to(&mut capture.writer.batch.as_mut_slice()).map_err(|_| EINVAL)?;
         }
         Ok(capture)
@@ -100,7 +101,9 @@ impl Capture {
         match write_all(self.fd, self.writer.batch.get(..len).unwrap_or_default()) {
             Ok(()) => self.status.size += len as u64,
             Err(errno) => {
-                let _ = self.status.is_file().then(|| self.fd.truncate(self.status.size));
+                if self.status.is_file() {
+                    let _ = self.fd.truncate(self.status.size);
+                }
                 self.location.report(errno);
             }
         }
@@ -160,12 +163,13 @@ impl Open {
     /// Opens the capture at a high descriptor, and takes the turn at it.
     fn new(location: &'static Location) -> Result<(Self, Turn, Status)> {
         let flags = libc::O_RDWR | libc::O_APPEND | libc::O_NONBLOCK;
-        let file = match fs::open(location.path, flags) {
+        let low = match fs::open(location.path, flags) {
             Err(ENOENT) => create(location, flags),
             opened => opened,
         }?;
-        // Closing any copy would drop the kernel lock, so the low one goes first.
-        let file = { file }.copy_high()?;
+        let file = low.copy_high()?;
+        // Closing any copy later would drop the kernel lock.
+        drop(low);
         let open = Self { location, fd: *file, identity: file.status()?.identity, token: 0, process: 0 };
         let (open, turn, status) = open.take_turn()?;
         if status.is_file() && status.size > 0 && !has_our_header(*file) {

@@ -61,6 +61,8 @@ impl Turn {
 
 impl Drop for Turn {
     fn drop(&mut self) {
-        self.words.map(|words| words[0].compare_exchange(self.token, 0, Release, Relaxed));
+        if let Some([holder, ..]) = self.words {
+            let _ = holder.compare_exchange(self.token, 0, Release, Relaxed);
+        }
     }
 }

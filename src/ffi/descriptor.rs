@@ -75,7 +75,8 @@ export! {
 
     fn pidfd_getfd(process: c_int, fd: c_int, flags: c_uint) -> c_int {
         // SAFETY: no pointers.
-        let copy = unsafe { real::syscall(libc::SYS_pidfd_getfd, process.into(), fd.into(), flags.into(), 0, 0, 0) } as c_int;
+        let copy =
+            unsafe { real::syscall(libc::SYS_pidfd_getfd, process.into(), fd.into(), flags.into(), 0, 0, 0) } as c_int;
         table::forget(Fd(copy));
         copy
     }
@@ -84,7 +85,9 @@ export! {
         // SAFETY: the arguments are passed on unchanged, and `mode` is a string if the call succeeded.
         unsafe {
             let stream = real::fdopen(fd, mode);
-            if !stream.is_null() && core::ffi::CStr::from_ptr(mode).to_bytes().iter().any(|letter| b"wa+".contains(letter)) {
+            if !stream.is_null()
+                && core::ffi::CStr::from_ptr(mode).to_bytes().iter().any(|letter| b"wa+".contains(letter))
+            {
                 descriptor::expose(Fd(fd));
             }
             stream
@@ -113,7 +116,11 @@ export! {
     }
 
     /// `posix_spawn` makes its copies without calling `dup2`.
-    fn posix_spawn_file_actions_adddup2(actions: *mut posix_spawn_file_actions_t, fd: c_int, copy: c_int) -> c_int as libc {
+    fn posix_spawn_file_actions_adddup2(
+        actions: *mut posix_spawn_file_actions_t,
+        fd: c_int,
+        copy: c_int,
+    ) -> c_int as libc {
         if descriptor::is_output(Fd(copy)) {
             descriptor::expose(Fd(fd));
         }

@@ -38,7 +38,7 @@ static START: extern "C" fn() = {
 
 /// Defines exports, and checks each signature marked `as libc` against that crate's at compile time.
 macro_rules! export {
-    ($($(#[$doc:meta])* fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty $(as $crate_name:ident)? $body:block)*) => {$(
+    ($($(#[$doc:meta])* fn $name:ident($($argument:ident: $type:ty),* $(,)?) -> $result:ty $(as $crate_name:ident)? $body:block)*) => {$(
         $(#[$doc])*
         #[unsafe(no_mangle)]
         pub(super) unsafe extern "C" fn $name($($argument: $type),*) -> $result $body

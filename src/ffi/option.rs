@@ -28,7 +28,10 @@ export! {
             let plain = || {
                 let result = real::getsockopt(fd, level, name, value, len);
                 if result == 0 && (level, name) == (libc::SOL_SOCKET, libc::SO_PEERCRED) && *len > 0 {
-                    options::fake_peer_credentials(Fd(fd), core::slice::from_raw_parts_mut(value.cast(), *len as usize));
+                    options::fake_peer_credentials(
+                        Fd(fd),
+                        core::slice::from_raw_parts_mut(value.cast(), *len as usize),
+                    );
                 }
                 result
             };
@@ -55,7 +58,9 @@ export! {
         let zero = || unsafe { user::write(argument.cast::<c_int>(), 0) }.map(|()| 0);
         match request & c_ulong::from(u32::MAX) {
             libc::SIOCGIFADDR | libc::SIOCGIFBRDADDR | libc::SIOCGIFDSTADDR | libc::SIOCGIFNETMASK => {
-                let ours = |fd| Socket::look(fd).and_then(|_| from_c(on(sys::socket::interface_oracle()?.0) as isize)).map(|_| 0);
+                let ours = |fd| {
+                    Socket::look(fd).and_then(|_| from_c(on(sys::socket::interface_oracle()?.0) as isize)).map(|_| 0)
+                };
                 data_call(fd, ops::is_wrapped_file, ours, move || on(fd))
             }
             // On loopback, what was written has arrived.

@@ -119,7 +119,9 @@ export! {
     fn read(fd: c_int, buffer: *mut c_void, len: usize) -> isize as libc {
         // SAFETY: the caller offers `len` bytes at `buffer`.
         unsafe {
-            let ours = move |fd| if len == 0 { Err(ENOTSOCK) } else { take(fd, Data::one(buffer, len), 0, null_mut(), null_mut()) };
+            let ours = move |fd| {
+                if len == 0 { Err(ENOTSOCK) } else { take(fd, Data::one(buffer, len), 0, null_mut(), null_mut()) }
+            };
             data_call(fd, is_wrapped_file, ours, move || real::read(fd, buffer, len))
         }
     }
@@ -135,7 +137,8 @@ export! {
     fn preadv2(fd: c_int, buffers: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize as libc {
         // SAFETY: the caller offers `count` buffers.
         unsafe {
-            let ours = move |fd| take(fd, vector(buffers, count)?, message_flags(offset, flags)?, null_mut(), null_mut());
+            let ours =
+                move |fd| take(fd, vector(buffers, count)?, message_flags(offset, flags)?, null_mut(), null_mut());
             data_call(fd, is_wrapped_file, ours, move || real::preadv2(fd, buffers, count, offset, flags))
         }
     }
@@ -153,7 +156,14 @@ export! {
         }
     }
 
-    fn recvfrom(fd: c_int, buffer: *mut c_void, len: usize, flags: c_int, from: *mut sockaddr, from_len: *mut socklen_t) -> isize as libc {
+    fn recvfrom(
+        fd: c_int,
+        buffer: *mut c_void,
+        len: usize,
+        flags: c_int,
+        from: *mut sockaddr,
+        from_len: *mut socklen_t,
+    ) -> isize as libc {
         // SAFETY: the caller offers `len` bytes at `buffer`, and `*from_len` at `from` unless it is null.
         unsafe {
             let ours = move |fd| take(fd, Data::one(buffer, len), flags, from, from_len);
@@ -166,14 +176,22 @@ export! {
         unsafe {
             let plain = move || {
                 let result = real::recvmsg(fd, message, flags);
-                (result >= 0).then(|| note_rights(&*message));
+                if result >= 0 {
+                    note_rights(&*message);
+                }
                 result
             };
             data_call(fd, is_wrapped, move |fd| receive_message(fd, message, flags), plain)
         }
     }
 
-    fn recvmmsg(fd: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int, timeout: *mut timespec) -> c_int as libc {
+    fn recvmmsg(
+        fd: c_int,
+        messages: *mut mmsghdr,
+        count: c_uint,
+        flags: c_int,
+        timeout: *mut timespec,
+    ) -> c_int as libc {
         // SAFETY: the arguments are passed on unchanged.
         unsafe {
             let plain = move || {
@@ -197,7 +215,15 @@ export! {
         unsafe { recv(fd, buffer, len, flags) }
     }
 
-    fn __recvfrom_chk(fd: c_int, buffer: *mut c_void, len: usize, room: usize, flags: c_int, from: *mut sockaddr, from_len: *mut socklen_t) -> isize {
+    fn __recvfrom_chk(
+        fd: c_int,
+        buffer: *mut c_void,
+        len: usize,
+        room: usize,
+        flags: c_int,
+        from: *mut sockaddr,
+        from_len: *mut socklen_t,
+    ) -> isize {
         fortify(len, room);
         // SAFETY: the arguments are passed on unchanged.
         unsafe { recvfrom(fd, buffer, len, flags, from, from_len) }

@@ -84,7 +84,12 @@ export! {
     fn write(fd: c_int, buffer: *const c_void, len: usize) -> isize as libc {
         // SAFETY: the caller promises `len` readable bytes at `buffer`.
         unsafe {
-            data_call(fd, is_wrapped_file, move |fd| transmit(fd, Outgoing::new(Data::one(buffer, len), 0)), move || real::write(fd, buffer, len))
+            data_call(
+                fd,
+                is_wrapped_file,
+                move |fd| transmit(fd, Outgoing::new(Data::one(buffer, len), 0)),
+                move || real::write(fd, buffer, len),
+            )
         }
     }
 
@@ -117,7 +122,14 @@ export! {
         }
     }
 
-    fn sendto(fd: c_int, buffer: *const c_void, len: usize, flags: c_int, to: *const sockaddr, to_len: socklen_t) -> isize as libc {
+    fn sendto(
+        fd: c_int,
+        buffer: *const c_void,
+        len: usize,
+        flags: c_int,
+        to: *const sockaddr,
+        to_len: socklen_t,
+    ) -> isize as libc {
         // SAFETY: the caller promises `len` readable bytes at `buffer`, and `to_len` at `to` unless it is null.
         unsafe {
             let ours = move |fd| {
@@ -130,18 +142,27 @@ export! {
 
     fn sendmsg(fd: c_int, message: *const msghdr, flags: c_int) -> isize as libc {
         // SAFETY: the arguments are passed on unchanged.
-        unsafe { data_call(fd, is_wrapped, move |fd| send_message(fd, message, flags), move || real::sendmsg(fd, message, flags)) }
+        unsafe {
+            data_call(
+                fd,
+                is_wrapped,
+                move |fd| send_message(fd, message, flags),
+                move || real::sendmsg(fd, message, flags),
+            )
+        }
     }
 
     fn sendmmsg(fd: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int) -> c_int as libc {
         // SAFETY: the caller promises `count` messages, whose lengths are writable.
         unsafe {
-            let ours = move |fd| batch(messages, count, |message| {
-                let len = send_message(fd, message.cast(), flags)?;
-                user::write(&raw mut (*message).msg_len, len as c_uint)?;
-                // A stream that took part of one message cannot go on to the next.
-                Ok(len as usize == payload(&(*message).msg_hdr)?.len())
-            });
+            let ours = move |fd| {
+                batch(messages, count, |message| {
+                    let len = send_message(fd, message.cast(), flags)?;
+                    user::write(&raw mut (*message).msg_len, len as c_uint)?;
+                    // A stream that took part of one message cannot go on to the next.
+                    Ok(len as usize == payload(&(*message).msg_hdr)?.len())
+                })
+            };
             data_call(fd, is_wrapped, ours, move || real::sendmmsg(fd, messages, count, flags))
         }
     }
@@ -163,7 +184,14 @@ export! {
         unsafe { sendfile(fd, file, offset, count) }
     }
 
-    fn splice(from: c_int, from_at: *mut off_t, to: c_int, to_at: *mut off_t, len: usize, flags: c_uint) -> isize as libc {
+    fn splice(
+        from: c_int,
+        from_at: *mut off_t,
+        to: c_int,
+        to_at: *mut off_t,
+        len: usize,
+        flags: c_uint,
+    ) -> isize as libc {
         if is_wrapped_file(Fd(to)) {
             descriptor::expose(Fd(to));
         }

@@ -55,7 +55,13 @@ export! {
 
     fn bind(fd: c_int, address: *const sockaddr, len: socklen_t) -> c_int as libc {
         // SAFETY: the caller promises `len` readable bytes at `address`.
-        unsafe { on_socket(fd, |socket| ops::bind::bind(socket, read_address(address, len)?), || real::bind(fd, address, len)) }
+        unsafe {
+            on_socket(
+                fd,
+                |socket| ops::bind::bind(socket, read_address(address, len)?),
+                || real::bind(fd, address, len),
+            )
+        }
     }
 
     fn bindresvport(fd: c_int, address: *mut sockaddr) -> c_int {
@@ -66,7 +72,10 @@ export! {
             // SAFETY: the caller promises a writable address, as long as its family makes it.
             let given = unsafe {
                 let v6 = c_int::from(user::read(address.cast::<u16>())?) == libc::AF_INET6;
-                user::slice_mut(address.cast::<u8>(), if v6 { size_of::<libc::sockaddr_in6>() } else { size_of::<libc::sockaddr_in>() })?
+                user::slice_mut(
+                    address.cast::<u8>(),
+                    if v6 { size_of::<libc::sockaddr_in6>() } else { size_of::<libc::sockaddr_in>() },
+                )?
             };
             let bound = ops::bind::bind_reserved(socket, Some(given))?;
             given.iter_mut().zip(bound.iter()).for_each(|(to, from)| *to = *from);
@@ -84,7 +93,11 @@ export! {
     fn connect(fd: c_int, address: *const sockaddr, len: socklen_t) -> c_int as libc {
         // SAFETY: the caller promises `len` readable bytes at `address`.
         unsafe {
-            on_socket(fd, |socket| ops::connect::connect(socket, read_address(address, len)?), || real::connect(fd, address, len))
+            on_socket(
+                fd,
+                |socket| ops::connect::connect(socket, read_address(address, len)?),
+                || real::connect(fd, address, len),
+            )
         }
     }
 
@@ -100,7 +113,8 @@ export! {
 
     fn shutdown(fd: c_int, how: c_int) -> c_int as libc {
         let sandboxed = crate::sys::process::is_sandboxed() && !ops::is_wrapped_file(Fd(fd));
-        let ours = || if sandboxed { Err(ENOTSOCK) } else { state::shutdown(&mut Socket::look(Fd(fd))?, how).map(|()| 0) };
+        let ours =
+            || if sandboxed { Err(ENOTSOCK) } else { state::shutdown(&mut Socket::look(Fd(fd))?, how).map(|()| 0) };
         // SAFETY: the arguments are passed on unchanged.
         to_c(ours, || unsafe { real::shutdown(fd, how) })
     }
@@ -108,14 +122,22 @@ export! {
     fn getsockname(fd: c_int, address: *mut sockaddr, len: *mut socklen_t) -> c_int as libc {
         // SAFETY: the caller offers `*len` bytes at `address`.
         unsafe {
-            on_socket(fd, |socket| write_address(&state::local_address(socket), address, len), || real::getsockname(fd, address, len))
+            on_socket(
+                fd,
+                |socket| write_address(&state::local_address(socket), address, len),
+                || real::getsockname(fd, address, len),
+            )
         }
     }
 
     fn getpeername(fd: c_int, address: *mut sockaddr, len: *mut socklen_t) -> c_int as libc {
         // SAFETY: the caller offers `*len` bytes at `address`.
         unsafe {
-            on_socket(fd, |socket| write_address(&state::peer_address(socket)?, address, len), || real::getpeername(fd, address, len))
+            on_socket(
+                fd,
+                |socket| write_address(&state::peer_address(socket)?, address, len),
+                || real::getpeername(fd, address, len),
+            )
         }
     }
 }

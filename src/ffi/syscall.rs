@@ -79,7 +79,11 @@ export! {
         let plain = || unsafe { pass_on(number, arguments) };
         match number {
             // Allocators and sanitizers use these to stay clear of other libraries, so on a file they stay raw.
-            libc::SYS_read | libc::SYS_readv | libc::SYS_write | libc::SYS_writev if !crate::ops::is_wrapped_file(fd) => plain(),
+            libc::SYS_read | libc::SYS_readv | libc::SYS_write | libc::SYS_writev
+                if !crate::ops::is_wrapped_file(fd) =>
+            {
+                plain()
+            }
             libc::SYS_close => crate::ops::descriptor::close(fd, plain),
             libc::SYS_close_range if c as u32 == 0 => {
                 crate::ops::descriptor::close_all(a as u32..=b as u32);

@@ -37,7 +37,7 @@ impl Network {
     }
 
     fn claim_ephemeral(self, fd: Fd, mut wanted: Member, capture: CaptureId) -> Result<Name> {
-        self.collect_litter(wanted.name.place);
+        self.collect_litter(wanted.name.host());
         for (tried, port) in ports::for_bind().enumerate() {
             wanted.name.port = port;
             let claimed = match wanted.mode(self.subnet).filter(|_| tried < ports::QUICK_TRIES) {

@@ -76,7 +76,7 @@ impl Network {
             |member: wire::Member| self.hand_over(datagram, Route::to(&member), self.has_backlog(member.name)).is_ok();
         match self.subnet.scope(flow.to.ip) {
             Scope::Broadcast => self.for_each_hearing(flow, to_member),
-            Scope::Multicast => self.for_each_joined(flow, to_member),
+            Scope::Multicast => self.for_each_joined(flow, |member| _ = to_member(member)),
             _ => return self.deliver_unicast(datagram),
         }
         Ok(Delivery::Sent)

@@ -17,7 +17,9 @@ fn farewell(flow: Flow) -> Option<(&'static AtomicU32, u32)> {
 }
 
 pub fn note_finished(flow: Flow) {
-    farewell(flow).inspect(|(slot, mark)| slot.store(*mark, Relaxed));
+    if let Some((slot, mark)) = farewell(flow) {
+        slot.store(mark, Relaxed);
+    }
 }
 
 /// Answers once.

@@ -73,7 +73,7 @@ impl Network {
     }
 
     /// Calls `deliver` with each socket that joined the group of multicast `flow`.
-    pub(super) fn for_each_joined(self, flow: Flow, mut deliver: impl FnMut(Member) -> bool) {
+    pub(super) fn for_each_joined(self, flow: Flow, mut deliver: impl FnMut(Member)) {
         self.directory().for_each_listed(Protocol::Udp, flow.to.port, |member| {
             let joined = member.membership.is_some_and(|joined| {
                 joined.group == flow.to.ip && joined.source.is_none_or(|source| source == flow.from.ip)

@@ -5,7 +5,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use wire::address::EPHEMERAL_PORTS;
 use wire::member::{LISTED_MODE, Traits};
-use wire::{Family, Member, Name, Place, Protocol};
+use wire::{Family, Host, Member, Name, Protocol};
 
 use super::directory::Lock;
 use super::{Network, bell};
@@ -65,15 +65,14 @@ impl Network {
         free
     }
 
-    /// Once in each process, removes the ephemeral names that killed or careless programs left on the host of
-    /// `place`. Nobody would ask for those ports again, so they would pile up.
-    pub(super) fn collect_litter(self, place: Place) {
+    /// Once in each process, removes the ephemeral names that killed or careless programs left on `host` and at
+    /// addresses of no host. Nobody would ask for those ports again, so they would pile up.
+    pub(super) fn collect_litter(self, host: Option<Host>) {
         static DONE_IN: AtomicI32 = AtomicI32::new(0);
         if DONE_IN.swap(process::memory_owner(), Relaxed) == process::memory_owner() {
             return;
         }
-        let (host, mut alive, luck) =
-            (Name { protocol: Protocol::Tcp, place, port: 0, slot: 0 }.host(), 0, process::random());
+        let (mut alive, luck) = (0, process::random());
         let ours = |name| {
             let file = self.directory().status(&Name::file(name));
             let member = file.ok().and_then(|file| Member::from_mode(self.subnet, name, file.mode));

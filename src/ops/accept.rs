@@ -47,7 +47,9 @@ fn take_connection(listener: &Socket, flags: c_int) -> Result<(Fd, Flow)> {
     socket.save()?;
     socket.remember();
     options::widen_send_buffer(&socket);
-    socket.conversation().inspect(|conversation| conversation.opened());
+    if let Some(conversation) = socket.conversation() {
+        conversation.opened();
+    }
     Ok((fd.release(), flow))
 }
 

@@ -96,14 +96,18 @@ pub fn establish(socket: &mut Socket, to: Address, in_progress: bool) -> Result<
         table::reclassify(socket.fd, socket.class());
         // This also wakes whoever already waits for the socket to become writable.
         options::widen_send_buffer(socket);
-        socket.conversation().inspect(|conversation| conversation.opened());
+        if let Some(conversation) = socket.conversation() {
+            conversation.opened();
+        }
         return Ok(());
     }
     socket.tag.leave(Phase::Failed);
     if socket.name().is_none() {
         socket.annotate(Key::PORT, Some(&flow.from.port.to_le_bytes()))?;
     }
-    socket.conversation().inspect(|conversation| conversation.refused());
+    if let Some(conversation) = socket.conversation() {
+        conversation.refused();
+    }
     if in_progress {
         return socket.save().and(outcome);
     }

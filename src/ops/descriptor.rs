@@ -53,7 +53,9 @@ fn close_socket<T>(socket: &Socket, close: impl FnOnce() -> T) -> T {
         }
         None => close(),
     };
-    name.inspect(|&name| socket.network().release(name));
+    if let Some(name) = name {
+        socket.network().release(name);
+    }
     result
 }
 
@@ -70,7 +72,9 @@ pub fn copied(fd: Fd, copy: Fd) {
     match suspect(fd) {
         Some(socket) => {
             Socket { fd: copy, ..socket }.remember();
-            expose_if_output(&socket, copy);
+            if is_output(copy) {
+                expose_socket(socket);
+            }
         }
         None if table::class(fd) == Class::Plain => table::vacate(copy),
         None => table::forget(copy),
@@ -80,12 +84,6 @@ pub fn copied(fd: Fd, copy: Fd) {
 /// Whether stdio already writes to this number.
 pub fn is_output(fd: Fd) -> bool {
     (1..=2).contains(&fd.0)
-}
-
-fn expose_if_output(socket: &Socket, number: Fd) {
-    if is_output(number) {
-        expose_socket(*socket);
-    }
 }
 
 /// Notes that data may from now on pass through `fd` unseen.

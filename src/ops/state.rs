@@ -80,7 +80,9 @@ pub fn shutdown(socket: &mut Socket, how: c_int) -> Result<()> {
     socket.save()?;
     if open && !datagrams && sides.contains(Flags::SHUT_WRITE) {
         socket.flow().into_iter().for_each(farewell::note_finished);
-        socket.conversation().filter(Conversation::may_finish).inspect(|conversation| conversation.finished());
+        if let Some(conversation) = socket.conversation().filter(Conversation::may_finish) {
+            conversation.finished();
+        }
     }
     if datagrams || socket.tag.is_connected() {
         socket.fd.shutdown(how)?;

@@ -68,9 +68,13 @@ fn send_to_nobody(socket: &mut Socket, data: Data<'_>) -> Result<usize> {
     let closed = data.len() > 0 && socket.fd.events() & libc::POLLHUP != 0;
     let len = if closed && socket.tag.kind == Kind::Tcp { data.len().min(LAST_BURST) } else { data.len() };
     if let Some(conversation) = socket.conversation() {
-        (closed && socket.fd.unread() == 0).then(|| conversation.peer_finished());
+        if closed && socket.fd.unread() == 0 {
+            conversation.peer_finished();
+        }
         conversation.sent(conversation.before_send(), data, len);
-        closed.then(|| conversation.peer_reset());
+        if closed {
+            conversation.peer_reset();
+        }
     }
     if closed {
         socket.tag.flags |= Flags::RESET;
@@ -87,7 +91,9 @@ pub fn take_reset(socket: &mut Socket) -> Option<Errno> {
 
 /// The peer closed with data unread. Gives the error that TCP would have.
 fn note_reset(socket: &mut Socket) -> Errno {
-    socket.conversation().inspect(|conversation| conversation.peer_reset());
+    if let Some(conversation) = socket.conversation() {
+        conversation.peer_reset();
+    }
     socket.tag.flags |= Flags::RESET;
     let _ = socket.save();
     if socket.flow().is_some_and(|flow| farewell::had_finished(flow.reversed())) { EPIPE } else { ECONNRESET }
@@ -144,14 +150,18 @@ fn take_recording(socket: &Socket, room: Room<'_>, flags: c_int) -> Result<Arriv
     let conversation = socket.conversation();
     let arrival = take(socket.fd, room, flags)?;
     match (conversation, arrival.len.min(room.data().len())) {
-        (Some(conversation), 0) if room.data().len() > 0 => {
-            let own_doing = !Socket::look(socket.fd).is_ok_and(|now| !now.tag.has(Flags::SHUT_READ));
-            (!own_doing).then(|| conversation.peer_finished());
+        // An end that our own SHUT_RD has caused is not the peer's.
+        (Some(conversation), 0) if room.data().len() > 0 && is_open_for_reading(socket.fd) => {
+            conversation.peer_finished()
         }
         (Some(conversation), len @ 1..) if flags & MSG_PEEK == 0 => conversation.received(room.data(), len),
         _ => {}
     }
     Ok(arrival)
+}
+
+fn is_open_for_reading(fd: Fd) -> bool {
+    Socket::look(fd).is_ok_and(|now| !now.tag.has(Flags::SHUT_READ))
 }
 
 /// On TCP, `MSG_TRUNC` throws data away and leaves the buffer alone.

@@ -36,7 +36,9 @@ static CLOCK: OnceNonZeroUsize = OnceNonZeroUsize::new();
 
 /// Finds libc's own `clock_gettime`, which needs no system call and which libfaketime cannot reach. This allocates.
 pub fn resolve_clock() {
-    NonZeroUsize::new(in_libc(c"clock_gettime").addr()).map(|address| CLOCK.set(address));
+    if let Some(address) = NonZeroUsize::new(in_libc(c"clock_gettime").addr()) {
+        let _ = CLOCK.set(address);
+    }
 }
 
 #[inline]

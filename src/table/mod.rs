@@ -96,7 +96,10 @@ fn store(fd: Fd, class: Class, settings: &'static Settings, view: Option<View>) 
     entry.0.set(settings);
     if class == Class::Datagram {
         entry.1.set(view);
-        cell(&SHORTCUTS, fd).inspect(|(send, receive)| _ = (send.set(None), receive.set(None)));
+        if let Some((send, receive)) = cell(&SHORTCUTS, fd) {
+            send.set(None);
+            receive.set(None);
+        }
     }
     set_class(fd, class);
 }
@@ -122,12 +125,16 @@ pub fn last_receive(fd: Fd) -> Option<LastReceive> {
 
 /// `send` must follow from the view that the table has of `fd`.
 pub fn remember_send(fd: Fd, send: LastSend) {
-    new_cell(&SHORTCUTS, fd).inspect(|shortcuts| shortcuts.0.set(Some(send)));
+    if let Some(shortcuts) = new_cell(&SHORTCUTS, fd) {
+        shortcuts.0.set(Some(send));
+    }
 }
 
 /// `receive` must follow from the view that the table has of `fd`.
 pub fn remember_receive(fd: Fd, receive: LastReceive) {
-    new_cell(&SHORTCUTS, fd).inspect(|shortcuts| shortcuts.1.set(Some(receive)));
+    if let Some(shortcuts) = new_cell(&SHORTCUTS, fd) {
+        shortcuts.1.set(Some(receive));
+    }
 }
 
 pub fn remember(fd: Fd, class: Class, settings: &'static Settings) {

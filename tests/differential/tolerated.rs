@@ -85,8 +85,8 @@ pub const TOLERATED: &[(&str, Rule)] = &[
             step.forked && matches!(step.call, Call::Bind(_) | Call::Listen | Call::Connect { .. } | Call::Disconnect)
         };
         let used = |call: &Call| connects(call) || matches!(call, Call::Listen | Call::Disconnect);
-        let later = case.steps.iter().map(|(step, _)| step).skip_while(|step| !used(&step.call)).skip(1);
-        { later }.any(|step| restarts(step) && (case.is(SOCK_STREAM) || matches!(step.call, Call::Bind(_))))
+        let mut later = case.steps.iter().map(|(step, _)| step).skip_while(|step| !used(&step.call)).skip(1);
+        later.any(|step| restarts(step) && (case.is(SOCK_STREAM) || matches!(step.call, Call::Bind(_))))
     }),
     ("packet info asked late", |case| {
         let asks = |call: &Call| matches!(call, Call::Set { name: IP_PKTINFO | IPV6_RECVPKTINFO, .. });

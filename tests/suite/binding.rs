@@ -8,7 +8,8 @@ use testkit::*;
 
 bodies! { Linux:
     fn a_port_in_use_is_refused() {
-        let _held = (try_listener("127.0.0.1:4000", &[SO_REUSEADDR]).unwrap(), udp("[::1]:4000"), udp("127.0.1.1:4001"));
+        let _held =
+            (try_listener("127.0.0.1:4000", &[SO_REUSEADDR]).unwrap(), udp("[::1]:4000"), udp("127.0.1.1:4001"));
         for address in ["127.0.0.1:4000", "0.0.0.0:4000", "[::]:4000", "[::ffff:127.0.0.1]:4000"] {
             assert_eq!(try_listener(address, &[SO_REUSEADDR]).err(), Some(EADDRINUSE), "{address}");
         }
@@ -61,7 +62,8 @@ bodies! { Linux:
         let (doomed, group) = (holding(join), [join(), join()]);
         doomed.kill();
         let _clients: Vec<_> = (0..60).map(|_| dial("127.0.0.1:4000").unwrap()).collect();
-        let shares = group.each_ref().map(|member| std::iter::from_fn(|| member.is_readable().then(|| member.accept())).count());
+        let shares =
+            group.each_ref().map(|member| std::iter::from_fn(|| member.is_readable().then(|| member.accept())).count());
         assert!(shares[0] > 5 && shares[1] > 5 && shares[0] + shares[1] == 60, "{shares:?}");
         assert_eq!(try_listener("127.0.0.1:4000", &[]).err(), Some(EADDRINUSE));
     }
@@ -86,7 +88,12 @@ bodies! { Linux:
 bodies! { Contract:
     fn names_are_the_originals_and_open_to_all() {
         unsafe { umask(0o077) };
-        let _held = (listener("127.0.0.10:7"), udp("127.0.0.10:53"), listener("[fd00::5357:5f0a]:8080"), udp("[fd00::5357:5ffe]:53"));
+        let _held = (
+            listener("127.0.0.10:7"),
+            udp("127.0.0.10:53"),
+            listener("[fd00::5357:5f0a]:8080"),
+            udp("[fd00::5357:5ffe]:53"),
+        );
         assert_eq!(files(), ["T0A0007", "U0A0035", "X0A1F90", "YFE0035"]);
         for file in files() {
             assert_eq!(std::os::unix::fs::MetadataExt::mode(&network().join(file).metadata().unwrap()) & 0o666, 0o666);
@@ -105,7 +112,8 @@ bodies! { Contract:
 
     fn closing_leaves_the_directory_empty() {
         let reuse = |address| Sock::bound(SOCK_DGRAM, address, &[SO_REUSEADDR]).unwrap();
-        let held = [reuse("[::]:53"), reuse("0.0.0.0:53"), reuse("[::1]:53"), reuse("255.255.255.255:53"), listener("[::]:0")];
+        let held =
+            [reuse("[::]:53"), reuse("0.0.0.0:53"), reuse("[::1]:53"), reuse("255.255.255.255:53"), listener("[::]:0")];
         held[2].connect("[::1]:9").unwrap();
         (0..50).for_each(|_| _ = held[0].send_to(b"backlog", "127.0.0.1:53").unwrap());
         drop((pair(), held));
@@ -121,8 +129,12 @@ bodies! { Contract:
         unsafe extern "C" {
             fn bindresvport(fd: c_int, address: *mut u8) -> c_int;
         }
-        let (v4, v6, mut address) = (Sock::new(AF_INET, SOCK_STREAM), Sock::new(AF_INET6, SOCK_DGRAM), encode("127.0.0.9:0"));
-        assert_eq!(unsafe { [bindresvport(v4.fd(), address.as_mut_ptr()), bindresvport(v6.fd(), std::ptr::null_mut())] }, [0; 2]);
+        let (v4, v6, mut address) =
+            (Sock::new(AF_INET, SOCK_STREAM), Sock::new(AF_INET6, SOCK_DGRAM), encode("127.0.0.9:0"));
+        assert_eq!(
+            unsafe { [bindresvport(v4.fd(), address.as_mut_ptr()), bindresvport(v6.fd(), std::ptr::null_mut())] },
+            [0; 2]
+        );
         assert_eq!(decode(&address), v4.local());
         assert!([v4.port(), v6.port()].iter().all(|port| (512..1024).contains(port)));
     }

@@ -32,7 +32,10 @@ bodies! { Contract:
         echo(&data, "only server", "");
         for file in ["both", "server", "client", "only client", "only server"] {
             let packets = read(file);
-            assert!(payload_to(&packets, 4000) == data && payload_to(&packets, packets[0].from.port()) == data, "{file}");
+            assert!(
+                payload_to(&packets, 4000) == data && payload_to(&packets, packets[0].from.port()) == data,
+                "{file}"
+            );
             assert_eq!(signals(&packets), "SSFF", "{file}");
         }
     }
@@ -78,8 +81,11 @@ bodies! { Contract:
     fn no_client_port_comes_up_twice() {
         set("PCAP_FILE", "p");
         let (_server, stubborn) = (listener("127.0.0.1:4000"), Sock::new(AF_INET, SOCK_STREAM));
-        (0..300).for_each(|_| in_child(|| _ = (dial("127.0.0.1:4000").unwrap(), stubborn.connect("127.0.0.1:9").unwrap_err())));
-        let requests = read("p").into_iter().filter(|packet| packet.tcp.as_ref().is_some_and(|tcp| tcp.syn && !tcp.ack));
+        (0..300).for_each(|_| {
+            in_child(|| _ = (dial("127.0.0.1:4000").unwrap(), stubborn.connect("127.0.0.1:9").unwrap_err()))
+        });
+        let requests =
+            read("p").into_iter().filter(|packet| packet.tcp.as_ref().is_some_and(|tcp| tcp.syn && !tcp.ack));
         assert_eq!(requests.map(|packet| packet.from.port()).collect::<std::collections::HashSet<_>>().len(), 600);
     }
 
@@ -88,24 +94,35 @@ bodies! { Contract:
         set("PCAP_FILE", "p");
         let (receiver, sender) = (udp("0.0.0.0:4000"), udp("127.0.0.1:4002"));
         sender.set(IPPROTO_IP, IP_TTL, 9).unwrap();
-        quiet.send_to(b"unrecorded", "127.0.0.1:4000").and_then(|_| sender.send_to(b"by courier", "127.0.0.1:4000")).unwrap();
+        quiet
+            .send_to(b"unrecorded", "127.0.0.1:4000")
+            .and_then(|_| sender.send_to(b"by courier", "127.0.0.1:4000"))
+            .unwrap();
         udp("127.0.0.1:4003").send_to(b"sender gone", "127.0.0.1:4000").unwrap();
         for flags in [MSG_PEEK, 0, 0, 0] {
             receiver.recv(2, flags).unwrap();
         }
-        let seen: Vec<_> = read("p").into_iter().map(|packet| (packet.from.port(), packet.hops, String::from_utf8(packet.payload).unwrap())).collect();
-        assert_eq!(seen, [(4002, 9, "by courier".into()), (4003, 64, "sender gone".into()), (4001, 64, "unrecorded".into())]);
+        let seen: Vec<_> = read("p")
+            .into_iter()
+            .map(|packet| (packet.from.port(), packet.hops, String::from_utf8(packet.payload).unwrap()))
+            .collect();
+        assert_eq!(
+            seen,
+            [(4002, 9, "by courier".into()), (4003, 64, "sender gone".into()), (4001, 64, "unrecorded".into())]
+        );
     }
 
     fn many_processes_append_at_once() {
         set("PCAP_FILE", "p");
-        let writers = (0..6).map(|_| spawn(|| {
-            let ((client, server), socket) = (pair(), udp("127.0.0.1:0"));
-            for _ in 0..200 {
-                client.write(&[1; 900]).and_then(|_| server.read(900)).unwrap();
-                socket.send_to(&[2; 900], &socket.local()).and_then(|_| socket.read(900)).unwrap();
-            }
-        }));
+        let writers = (0..6).map(|_| {
+            spawn(|| {
+                let ((client, server), socket) = (pair(), udp("127.0.0.1:0"));
+                for _ in 0..200 {
+                    client.write(&[1; 900]).and_then(|_| server.read(900)).unwrap();
+                    socket.send_to(&[2; 900], &socket.local()).and_then(|_| socket.read(900)).unwrap();
+                }
+            })
+        });
         assert!(writers.collect::<Vec<_>>().into_iter().all(|writer| writer.wait() == 0));
         assert_eq!(read("p").iter().filter(|packet| packet.payload.len() == 900).count(), 2400);
     }
@@ -114,7 +131,11 @@ bodies! { Contract:
         set("PCAP_FILE", "p");
         let socket = udp("127.0.0.1:4000");
         for round in 0..40 {
-            let writer = spawn(|| loop { socket.send_to(&[7; 60_000], "127.0.0.1:9").unwrap(); });
+            let writer = spawn(|| {
+                loop {
+                    socket.send_to(&[7; 60_000], "127.0.0.1:9").unwrap();
+                }
+            });
             std::thread::sleep(std::time::Duration::from_micros(500 + 37 * round));
             writer.kill();
         }

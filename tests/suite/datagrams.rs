@@ -121,7 +121,9 @@ bodies! { Linux:
         let receiver = udp("127.0.0.1:4000");
         for _ in 0..200 {
             let (socket, start) = (Sock::new(AF_INET, SOCK_DGRAM), std::sync::Barrier::new(3));
-            std::thread::scope(|scope| (0..3).for_each(|_| _ = scope.spawn(|| (start.wait(), socket.send_to(b"x", "127.0.0.1:4000").unwrap()))));
+            std::thread::scope(|scope| {
+                (0..3).for_each(|_| _ = scope.spawn(|| (start.wait(), socket.send_to(b"x", "127.0.0.1:4000").unwrap())))
+            });
             (0..3).for_each(|_| assert_eq!(receiver.take(), heard("x", &format!("127.0.0.1:{}", socket.port()))));
         }
     }
@@ -149,14 +151,19 @@ bodies! { Linux:
         let (receiver, sender) = (udp("127.0.0.1:4000"), udp("127.0.0.1:4001"));
         sender.connect("127.0.0.1:4000").unwrap();
         sender.send(b"ab", MSG_MORE).and_then(|_| sender.send(b"cd", 0)).unwrap();
-        sender.set(IPPROTO_UDP, UDP_CORK, 1).and_then(|()| sender.write(b"e")).and_then(|_| sender.write(b"f")).unwrap();
+        sender
+            .set(IPPROTO_UDP, UDP_CORK, 1)
+            .and_then(|()| sender.write(b"e"))
+            .and_then(|_| sender.write(b"f"))
+            .unwrap();
         sender.set(IPPROTO_UDP, UDP_CORK, 0).and_then(|()| sender.set(IPPROTO_UDP, UDP_SEGMENT, 2)).unwrap();
         sender.write(b"ghijk").unwrap();
         assert_eq!(receiver.drain(), ["abcd", "ef", "gh", "ij", "k"]);
     }
 
     fn a_broadcast_needs_permission_and_reaches_all() {
-        let receivers = ["0.0.0.0:4000", "[::]:4000", "127.255.255.255:4000"].map(|at| Sock::bound(SOCK_DGRAM, at, &[SO_REUSEADDR]).unwrap());
+        let receivers = ["0.0.0.0:4000", "[::]:4000", "127.255.255.255:4000"]
+            .map(|at| Sock::bound(SOCK_DGRAM, at, &[SO_REUSEADDR]).unwrap());
         let sender = udp("127.0.0.1:4001");
         assert_eq!(sender.send_to(b"no", "127.255.255.255:4000"), Err(EACCES));
         sender.set(SOL_SOCKET, SO_BROADCAST, 1).and_then(|()| sender.send_to(b"yes", "127.255.255.255:4000")).unwrap();

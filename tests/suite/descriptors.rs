@@ -22,7 +22,9 @@ bodies! { Linux:
     fn every_copy_keeps_the_address_and_the_name() {
         let socket = udp("127.0.0.1:4000");
         let fd = socket.fd();
-        let copies = unsafe { [dup(fd), dup2(fd, 50), dup3(fd, 51, O_CLOEXEC), fcntl(fd, F_DUPFD, 60), syscall(SYS_dup, fd) as c_int] };
+        let copies = unsafe {
+            [dup(fd), dup2(fd, 50), dup3(fd, 51, O_CLOEXEC), fcntl(fd, F_DUPFD, 60), syscall(SYS_dup, fd) as c_int]
+        };
         drop(socket);
         for copy in copies.map(|copy| Sock::of(copy).unwrap()) {
             copy.send_to(b"x", "127.0.0.1:4000").unwrap();
@@ -33,7 +35,8 @@ bodies! { Linux:
 
     fn sockets_keep_working_after_exec() {
         if let Some(note) = after_exec() {
-            let [server, datagrams] = [0, 1].map(|index| Sock::of(note.split(' ').nth(index).unwrap().parse().unwrap()).unwrap());
+            let [server, datagrams] =
+                [0, 1].map(|index| Sock::of(note.split(' ').nth(index).unwrap().parse().unwrap()).unwrap());
             assert_eq!((server.local(), datagrams.peer()), ("[::]:4000".into(), Ok("127.0.1.1:4001".into())));
             datagrams.write(server.accept().unwrap().1.as_bytes()).unwrap();
             return;
@@ -59,21 +62,29 @@ bodies! { Linux:
 
     fn a_number_closed_unseen_is_never_mistaken_for_the_socket() {
         let (connected, unconnected, (stream, _peer)) = (udp("127.0.0.1:4000"), udp("127.0.0.1:4001"), pair());
-        connected.connect("127.0.0.1:4001").and_then(|()| connected.write(b"x")).and_then(|_| unconnected.take()).unwrap();
+        connected
+            .connect("127.0.0.1:4001")
+            .and_then(|()| connected.write(b"x"))
+            .and_then(|_| unconnected.take())
+            .unwrap();
         for socket in [connected, unconnected, stream] {
             let number = close_unseen(socket);
             let mut opened = std::iter::repeat_with(|| std::fs::File::create("file").unwrap().into_raw_fd());
             let mut file = unsafe { std::fs::File::from_raw_fd(opened.find(|&fd| fd == number).unwrap()) };
             std::io::Write::write_all(&mut file, b"text").unwrap();
             assert_eq!(std::fs::read("file").unwrap(), b"text");
-            assert_eq!(Sock::of(file.into_raw_fd()).map(|file| std::mem::ManuallyDrop::new(file).peer()), Ok(Err(ENOTSOCK)));
+            assert_eq!(
+                Sock::of(file.into_raw_fd()).map(|file| std::mem::ManuallyDrop::new(file).peer()),
+                Ok(Err(ENOTSOCK))
+            );
         }
     }
 
     fn stdio_reaches_the_peer_of_a_datagram_socket() {
         let server = udp("127.0.0.1:4000");
         let client = || Sock::new(AF_INET, SOCK_DGRAM);
-        let [streamed, printed, redirected] = [client(), client(), client()].map(|socket| socket.connect("127.0.0.1:4000").map(|()| socket).unwrap());
+        let [streamed, printed, redirected] =
+            [client(), client(), client()].map(|socket| socket.connect("127.0.0.1:4000").map(|()| socket).unwrap());
         unsafe {
             let stream = fdopen(streamed.0.into_raw_fd(), c"w".as_ptr());
             assert!(fputs(c"fputs".as_ptr(), stream) >= 0 && fclose(stream) == 0);
@@ -81,6 +92,19 @@ bodies! { Linux:
         }
         assert!(std::process::Command::new("/bin/echo").arg("echo").stdout(redirected.0).status().unwrap().success());
         assert_eq!(server.drain(), ["fputs", "dprintf 2.5", "echo\n"]);
+    }
+
+    fn a_socket_under_stdio_follows_a_restarted_peer() {
+        let client = udp("127.0.0.1:4001");
+        client.connect("127.0.0.1:4000").unwrap();
+        for _restart in 0..2 {
+            let server = udp("127.0.0.1:4000");
+            assert!(!unsafe { fdopen(client.fd(), c"w".as_ptr()) }.is_null());
+            drop(server);
+            let server = udp("127.0.0.1:4000");
+            client.write(b"ask").and_then(|_| server.send_to(b"answer", "127.0.0.1:4001")).unwrap();
+            assert_eq!(client.drain(), ["answer"]);
+        }
     }
 
     fn a_unix_socket_with_a_name_like_ours_is_untouched() {
@@ -101,7 +125,10 @@ bodies! { Isolated:
             udp("[::]:4001").send_to(b"udp", "[::ffff:127.0.0.1]:4000").unwrap();
             assert_eq!(std::env::current_dir().unwrap().to_str(), Some("/"));
         });
-        assert_eq!((server.accept().unwrap().0.read(9), datagrams.take()), (Ok(b"tcp".into()), heard("udp", "127.0.0.1:4001")));
+        assert_eq!(
+            (server.accept().unwrap().0.read(9), datagrams.take()),
+            (Ok(b"tcp".into()), heard("udp", "127.0.0.1:4001"))
+        );
         assert_eq!(capture::payload_to(&capture::read("jail.pcap"), 4000), b"tcpudp");
     }
 }

@@ -36,7 +36,10 @@ bodies! { Contract:
             let ((client, server), datagrams, unbound) = (pair(), udp("127.0.0.1:53"), Sock::new(AF_INET, SOCK_STREAM));
             fs::remove_dir_all(network()).unwrap();
             assert_eq!(unbound.bind("127.0.0.1:7"), Err(ENOENT));
-            assert_eq!((unbound.connect("127.0.0.1:7"), datagrams.send_to(b"x", "127.0.0.1:53")), (Err(ENOENT), Err(ENOENT)));
+            assert_eq!(
+                (unbound.connect("127.0.0.1:7"), datagrams.send_to(b"x", "127.0.0.1:53")),
+                (Err(ENOENT), Err(ENOENT))
+            );
             assert_eq!((client.write(b"x"), server.read(9)), (Ok(1), Ok(b"x".into())));
             fs::create_dir(network()).unwrap();
             assert_eq!(burst(), 30);
@@ -72,14 +75,22 @@ bodies! { Contract:
         for port in 7..=10 {
             assert_one_line(&[&format!("T01000{port:X}"), "not a socket"], || {
                 let address = format!("127.0.0.1:{port}");
-                assert_eq!((try_listener(&address, &[]).err(), dial(&address).err()), (Some(EADDRINUSE), Some(ECONNREFUSED)));
+                assert_eq!(
+                    (try_listener(&address, &[]).err(), dial(&address).err()),
+                    (Some(EADDRINUSE), Some(ECONNREFUSED))
+                );
             });
         }
-        assert_eq!((files().len(), fs::read("net/T010007").unwrap(), fs::exists("absent").unwrap()), (4, b"notes".into(), false));
+        assert_eq!(
+            (files().len(), fs::read("net/T010007").unwrap(), fs::exists("absent").unwrap()),
+            (4, b"notes".into(), false)
+        );
     }
 
     fn nothing_is_written_through_a_link() {
-        fs::write("victim", "precious").and_then(|()| fs::set_permissions("victim", fs::Permissions::from_mode(0o600))).unwrap();
+        fs::write("victim", "precious")
+            .and_then(|()| fs::set_permissions("victim", fs::Permissions::from_mode(0o600)))
+            .unwrap();
         let plants: [fn(&str); 3] = [
             |name| symlink("../victim", name).unwrap(),
             |name| fs::hard_link("victim", name).unwrap(),
@@ -91,7 +102,10 @@ bodies! { Contract:
             assert_one_line(&["SOCKET_WRAPPER_DIR="], || assert!(burst() >= 11));
             planted.into_iter().for_each(|name| fs::remove_file(name).unwrap());
         }
-        assert_eq!((fs::read("victim").unwrap(), fs::metadata("victim").unwrap().permissions().mode() & 0o777), (b"precious".into(), 0o600));
+        assert_eq!(
+            (fs::read("victim").unwrap(), fs::metadata("victim").unwrap().permissions().mode() & 0o777),
+            (b"precious".into(), 0o600)
+        );
     }
 
     fn damage_to_our_own_files_passes() {
@@ -119,7 +133,9 @@ bodies! { Contract:
 
     fn users_share_a_sticky_directory_whatever_their_umask() {
         let home = std::env::current_dir().unwrap();
-        [(&home, 0o755), (&network(), 0o1777)].into_iter().for_each(|(path, mode)| fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap());
+        [(&home, 0o755), (&network(), 0o1777)]
+            .into_iter()
+            .for_each(|(path, mode)| fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap());
         // Only real root can become somebody else.
         if spawn(|| assert_eq!(unsafe { setuid(65534) }, 0)).wait() != 0 {
             return;
@@ -140,7 +156,9 @@ bodies! { Contract:
 
 bodies! { Isolated:
     fn a_read_only_or_full_directory_is_named() {
-        for (flags, options, errno, cause) in [(MS_RDONLY, "", EROFS, "Read-only"), (0, "nr_inodes=1", ENOSPC, "No space")] {
+        for (flags, options, errno, cause) in
+            [(MS_RDONLY, "", EROFS, "Read-only"), (0, "nr_inodes=1", ENOSPC, "No space")]
+        {
             mount_tmpfs("net", flags, options);
             assert_one_line(&["SOCKET_WRAPPER_DIR=", cause], || {
                 assert_eq!(try_listener("127.0.0.1:7", &[]).err(), Some(errno));
@@ -166,7 +184,9 @@ bodies! { Isolated:
         assert_one_line(&["SOCKET_WRAPPER_PCAP_FILE=small/p", "No space"], || {
             set("PCAP_FILE", "small/p");
             let (client, server) = pair();
-            (0..100).for_each(|_| assert_eq!(client.write(&[1; 3000]).and_then(|_| server.read(3000)).unwrap().len(), 3000));
+            (0..100).for_each(|_| {
+                assert_eq!(client.write(&[1; 3000]).and_then(|_| server.read(3000)).unwrap().len(), 3000)
+            });
         });
         let mut count = 0;
         capture::for_each("small/p", |_| count += 1);

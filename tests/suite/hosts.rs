@@ -39,8 +39,14 @@ bodies! { Contract:
     }
 
     fn other_families_and_protocols_are_refused() {
-        let made = [(AF_INET, SOCK_RAW, 1), (AF_INET6, SOCK_DGRAM, 58), (AF_INET, SOCK_SEQPACKET, 0), (AF_VSOCK, SOCK_STREAM, 0)];
-        let errors = made.map(|(family, kind, protocol)| Sock::of(unsafe { socket(family, kind, protocol) }).err().unwrap());
+        let made = [
+            (AF_INET, SOCK_RAW, 1),
+            (AF_INET6, SOCK_DGRAM, 58),
+            (AF_INET, SOCK_SEQPACKET, 0),
+            (AF_VSOCK, SOCK_STREAM, 0),
+        ];
+        let errors =
+            made.map(|(family, kind, protocol)| Sock::of(unsafe { socket(family, kind, protocol) }).err().unwrap());
         assert_eq!(errors, [EPROTONOSUPPORT, EPROTONOSUPPORT, EPROTONOSUPPORT, EAFNOSUPPORT]);
         assert_eq!(Sock::new(AF_NETLINK, SOCK_RAW).get(SOL_SOCKET, SO_DOMAIN), Ok(AF_NETLINK));
     }
@@ -67,7 +73,10 @@ bodies! { Isolated:
     fn the_other_ipv4_network_replaces_loopback() {
         set("IPV4_NETWORK", "10.53.57.0");
         let server = on(21, || udp("0.0.0.0:137"));
-        Sock::bound(SOCK_DGRAM, "10.53.57.11:137", &[SO_BROADCAST]).unwrap().send_to(b"x", "10.255.255.255:137").unwrap();
+        Sock::bound(SOCK_DGRAM, "10.53.57.11:137", &[SO_BROADCAST])
+            .unwrap()
+            .send_to(b"x", "10.255.255.255:137")
+            .unwrap();
         assert_eq!((server.take(), files()), (heard("x", "10.53.57.11:137"), vec!["U150089".into()]));
         assert_eq!(dial("127.0.0.1:7").err(), Some(ENETUNREACH));
     }
@@ -75,12 +84,18 @@ bodies! { Isolated:
     fn foreign_addresses_exist_only_on_request() {
         for address in ["192.0.2.1:53", "[2001:db8::1]:53"] {
             set("ANY_ADDRESS", "");
-            assert_eq!((try_listener(address, &[]).err(), dial(address).err()), (Some(EADDRNOTAVAIL), Some(ENETUNREACH)));
+            assert_eq!(
+                (try_listener(address, &[]).err(), dial(address).err()),
+                (Some(EADDRNOTAVAIL), Some(ENETUNREACH))
+            );
             set("ANY_ADDRESS", "1");
             let _resolver = listener("[::]:53");
             assert_eq!(dial(address).err(), Some(ECONNREFUSED));
             let (server, datagrams, client) = (listener(address), udp(address), Sock::like(address, SOCK_DGRAM));
-            assert_eq!((dial(address).unwrap().peer(), server.accept().unwrap().0.local()), (Ok(address.into()), address.into()));
+            assert_eq!(
+                (dial(address).unwrap().peer(), server.accept().unwrap().0.local()),
+                (Ok(address.into()), address.into())
+            );
             client.connect(address).and_then(|()| client.write(b"ask")).unwrap();
             datagrams.send_to(b"answer", &datagrams.take().unwrap().1).unwrap();
             assert_eq!(client.take(), heard("answer", address));

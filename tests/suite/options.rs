@@ -35,14 +35,20 @@ bodies! { Linux:
         assert_eq!(socket.get(SOL_SOCKET, SO_MAX_PACING_RATE), Ok(-1));
         socket.set(SOL_SOCKET, SO_MAX_PACING_RATE, 1000).unwrap();
         let _ = socket.set(SOL_SOCKET, SO_DETACH_FILTER, 0);
-        assert_eq!([(SOL_SOCKET, SO_MAX_PACING_RATE), (IPPROTO_IP, IP_TTL)].map(|(level, name)| socket.get(level, name)), [Ok(1000), Ok(9)]);
+        assert_eq!(
+            [(SOL_SOCKET, SO_MAX_PACING_RATE), (IPPROTO_IP, IP_TTL)].map(|(level, name)| socket.get(level, name)),
+            [Ok(1000), Ok(9)]
+        );
         assert_eq!(socket.local(), "127.0.0.1:4000");
     }
 
     fn buffer_sizes_read_back_doubled() {
         for socket in [pair().0, udp("127.0.0.1:0")] {
             for name in [SO_SNDBUF, SO_RCVBUF] {
-                assert_eq!(socket.set(SOL_SOCKET, name, 20_000).and_then(|()| socket.get(SOL_SOCKET, name)), Ok(40_000));
+                assert_eq!(
+                    socket.set(SOL_SOCKET, name, 20_000).and_then(|()| socket.get(SOL_SOCKET, name)),
+                    Ok(40_000)
+                );
             }
         }
     }
@@ -53,6 +59,16 @@ bodies! { Linux:
         assert_eq!([&Sock::new(AF_INET, SOCK_STREAM), &listener("0.0.0.0:0"), &client].map(state), [7, 10, 1]);
         client.shutdown(SHUT_WR).unwrap();
         assert_eq!(state(&server), 8);
+    }
+
+    fn a_connection_tells_its_interface() {
+        let (_client, server) = pair();
+        assert_eq!(server.get_raw(IPPROTO_IP, IP_PKTOPTIONS, 200), Ok(vec![]));
+        server.set(IPPROTO_IP, IP_PKTINFO, 1).unwrap();
+        assert_eq!(
+            server.get_raw(IPPROTO_IP, IP_PKTOPTIONS, 200).unwrap()[16..28],
+            [1, 0, 0, 0, 127, 0, 0, 1, 127, 0, 0, 1]
+        );
     }
 
     fn a_receive_timeout_ends_the_wait() {

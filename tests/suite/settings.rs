@@ -59,13 +59,24 @@ bodies! { Contract:
     }
 
     fn a_bad_directory_or_network_is_named_and_the_call_fails() {
-        for (name, value, errno) in [("DIR", "/no/such", ENOENT), ("DIR", "/dev/null", ENOTDIR), ("IPV4_NETWORK", "banana", EINVAL)] {
-            assert_named(name, value, || (0..3).for_each(|_| assert_eq!(Sock::of(unsafe { socket(AF_INET, SOCK_STREAM, 0) }).err(), Some(errno))));
+        for (name, value, errno) in
+            [("DIR", "/no/such", ENOENT), ("DIR", "/dev/null", ENOTDIR), ("IPV4_NETWORK", "banana", EINVAL)]
+        {
+            assert_named(name, value, || {
+                (0..3).for_each(|_| assert_eq!(Sock::of(unsafe { socket(AF_INET, SOCK_STREAM, 0) }).err(), Some(errno)))
+            });
         }
     }
 
     fn a_bad_number_is_named_and_the_default_used() {
-        let bad = [("DEFAULT_IFACE", "ten"), ("DEFAULT_IFACE", "255"), ("MTU", "7"), ("MAX_SOCKETS", "-1"), ("DEBUGLEVEL", "4"), ("ANY_ADDRESS", "yes")];
+        let bad = [
+            ("DEFAULT_IFACE", "ten"),
+            ("DEFAULT_IFACE", "255"),
+            ("MTU", "7"),
+            ("MAX_SOCKETS", "-1"),
+            ("DEBUGLEVEL", "4"),
+            ("ANY_ADDRESS", "yes"),
+        ];
         for (name, value) in bad {
             assert_named(name, value, || assert!(pair().0.local().starts_with("127.0.0.1:")));
         }
@@ -74,22 +85,32 @@ bodies! { Contract:
     fn the_limit_counts_sockets_and_not_copies() {
         set("MAX_SOCKETS", "4");
         let (server, client) = (listener("127.0.0.1:7"), dial("127.0.0.1:7").unwrap());
-        let (_copies, _third, fourth) = ([client.dup(), client.dup(), client.dup()], udp("0.0.0.0:0"), udp("0.0.0.0:0"));
-        assert_eq!((outcome(unsafe { socket(AF_INET, SOCK_DGRAM, 0) }), server.accept().err()), (Err(ENFILE), Some(ENFILE)));
+        let (_copies, _third, fourth) =
+            ([client.dup(), client.dup(), client.dup()], udp("0.0.0.0:0"), udp("0.0.0.0:0"));
+        assert_eq!(
+            (outcome(unsafe { socket(AF_INET, SOCK_DGRAM, 0) }), server.accept().err()),
+            (Err(ENFILE), Some(ENFILE))
+        );
         drop(fourth);
         server.accept().unwrap();
     }
 
     fn the_debug_level_shows_each_bind_connect_and_accept() {
-        let log = |level| complaints(|| {
-            set("DEBUGLEVEL", level);
-            pair_at("127.0.0.1:7");
-            dial("127.0.0.1:7").unwrap_err();
-        });
+        let log = |level| {
+            complaints(|| {
+                set("DEBUGLEVEL", level);
+                pair_at("127.0.0.1:7");
+                dial("127.0.0.1:7").unwrap_err();
+            })
+        };
         assert_eq!([log(""), log("Warning")], [[""; 0]; 2]);
         let lines = log("2");
-        let told = |place, end| lines.iter().any(|line| line.contains(&format!(")] - {place}: ")) && line.ends_with(end));
-        assert!(told("bind", ": ok") && told("accept", "to 127.0.0.1:7: ok") && told("connect", "Connection refused"), "{lines:?}");
+        let told =
+            |place, end| lines.iter().any(|line| line.contains(&format!(")] - {place}: ")) && line.ends_with(end));
+        assert!(
+            told("bind", ": ok") && told("accept", "to 127.0.0.1:7: ok") && told("connect", "Connection refused"),
+            "{lines:?}"
+        );
         assert!(lines.iter().all(|line| line.starts_with("SWRAP_DEBUG[suite-")));
         assert!(log("TRACE").iter().any(|line| line.starts_with("SWRAP_TRACE[")));
     }

@@ -22,7 +22,9 @@ bodies! { Linux:
 
     fn a_nonblocking_connect_reports_through_so_error() {
         let _server = listener("127.0.0.1:4000");
-        for (address, error, again) in [("127.0.0.1:4000", 0, Ok(())), ("127.0.0.1:4001", ECONNREFUSED, Err(ECONNABORTED))] {
+        for (address, error, again) in
+            [("127.0.0.1:4000", 0, Ok(())), ("127.0.0.1:4001", ECONNREFUSED, Err(ECONNABORTED))]
+        {
             let client = Sock::new(AF_INET, SOCK_STREAM | SOCK_NONBLOCK);
             assert_eq!(client.connect(address), Err(EINPROGRESS));
             assert_ne!(client.poll(POLLOUT, 1000) & POLLOUT, 0);
@@ -42,8 +44,12 @@ bodies! { Linux:
 
     fn connecting_gives_an_edge_to_an_earlier_epoll_registration() {
         let (_server, client) = (listener("127.0.0.1:4000"), Sock::new(AF_INET, SOCK_STREAM | SOCK_NONBLOCK));
-        let (set, mut event) = (unsafe { epoll_create1(0) }, epoll_event { events: (EPOLLOUT | EPOLLET) as u32, u64: 0 });
-        assert_eq!(unsafe { (epoll_ctl(set, EPOLL_CTL_ADD, client.fd(), &mut event), epoll_wait(set, &mut event, 1, 0)) }, (0, 1));
+        let (set, mut event) =
+            (unsafe { epoll_create1(0) }, epoll_event { events: (EPOLLOUT | EPOLLET) as u32, u64: 0 });
+        assert_eq!(
+            unsafe { (epoll_ctl(set, EPOLL_CTL_ADD, client.fd(), &mut event), epoll_wait(set, &mut event, 1, 0)) },
+            (0, 1)
+        );
         assert_eq!(client.connect("127.0.0.1:4000"), Err(EINPROGRESS));
         assert_eq!((unsafe { epoll_wait(set, &mut event, 1, 1000) }, event.events), (1, EPOLLOUT as u32));
     }
@@ -51,10 +57,12 @@ bodies! { Linux:
     fn only_the_second_write_to_a_closed_peer_raises_sigpipe() {
         let (client, server) = pair();
         drop(server);
-        let write = || spawn(|| unsafe {
-            signal(SIGPIPE, SIG_DFL);
-            let _ = client.write(b"x");
-        });
+        let write = || {
+            spawn(|| unsafe {
+                signal(SIGPIPE, SIG_DFL);
+                let _ = client.write(b"x");
+            })
+        };
         assert_eq!([write().wait(), write().wait()], [0, SIGPIPE]);
     }
 
@@ -62,7 +70,10 @@ bodies! { Linux:
         let (client, server) = pair();
         client.write(b"unread").unwrap();
         drop(server);
-        assert_eq!((client.read(9), client.send(b"x", MSG_NOSIGNAL), client.peer()), (Err(ECONNRESET), Err(EPIPE), Err(ENOTCONN)));
+        assert_eq!(
+            (client.read(9), client.send(b"x", MSG_NOSIGNAL), client.peer()),
+            (Err(ECONNRESET), Err(EPIPE), Err(ENOTCONN))
+        );
     }
 
     fn a_peer_that_finished_before_it_closed_gives_an_end_and_no_reset() {
@@ -106,7 +117,10 @@ bodies! { Linux:
             std::thread::sleep(std::time::Duration::from_millis(20));
             client.write(b"cd").and_then(|_| client.write(&[0; 9000])).unwrap();
         });
-        assert_eq!(outcome(unsafe { recv(server.fd(), std::ptr::null_mut(), 9004, MSG_PEEK | MSG_TRUNC | MSG_WAITALL) }), Ok(9004));
+        assert_eq!(
+            outcome(unsafe { recv(server.fd(), std::ptr::null_mut(), 9004, MSG_PEEK | MSG_TRUNC | MSG_WAITALL) }),
+            Ok(9004)
+        );
         assert_eq!(server.read(4), Ok(b"abcd".into()));
     }
 
@@ -137,7 +151,11 @@ bodies! { Contract:
         let make: extern "C" fn(c_int, c_int) -> c_int =
             unsafe { std::mem::transmute(dlsym(RTLD_DEFAULT, c"socket_wrapper_ipproto_quic_socket".as_ptr())) };
         let [server, client] = [SOCK_STREAM, SOCK_DGRAM].map(|kind| Sock::of(make(AF_INET, kind)).unwrap());
-        server.bind("127.0.0.1:443").and_then(|()| server.listen()).and_then(|()| client.connect("127.0.0.1:443")).unwrap();
+        server
+            .bind("127.0.0.1:443")
+            .and_then(|()| server.listen())
+            .and_then(|()| client.connect("127.0.0.1:443"))
+            .unwrap();
         client.write(b"one").and_then(|_| client.write(b"two")).unwrap();
         assert_eq!((server.accept().unwrap().0.read(9), files()), (Ok(b"one".into()), vec!["U0101BB".into()]));
         assert_eq!([SO_TYPE, SO_PROTOCOL].map(|name| client.get(SOL_SOCKET, name)), [Ok(SOCK_DGRAM), Ok(261)]);
@@ -148,7 +166,10 @@ bodies! { Contract:
         set("ALLOW_DGRAM_SEQPACKET_FALLBACK", "1");
         plain.write(b"udp").unwrap();
         let (accepted, from) = server.accept().unwrap();
-        assert_eq!((accepted.read(9), from, accepted.write(b"back")), (Ok(b"udp".into()), "127.0.0.1:5000".into(), Ok(4)));
+        assert_eq!(
+            (accepted.read(9), from, accepted.write(b"back")),
+            (Ok(b"udp".into()), "127.0.0.1:5000".into(), Ok(4))
+        );
         assert_eq!(plain.take(), heard("back", "127.0.0.1:443"));
     }
 }

@@ -88,13 +88,17 @@ fn rows(chosen: Option<Subnet>) -> Result<Vec<Row>> {
         let member = listed.or(Member::from_mode(subnet(owner), name, file.mode() & 0o7777));
         let told =
             || name.protocol == Protocol::Tcp && member.is_some_and(|member| member.traits.contains(Traits::LISTENING));
-        let state = match () {
-            () if !alive => "stale",
-            () if owner.map_or_else(told, |owner| owner.listening) => "listening",
-            () if member.is_some_and(|member| member.peer.is_some()) && name.protocol == Protocol::Udp => "connected",
+        let state = if !alive {
+            "stale"
+        } else if owner.map_or_else(told, |owner| owner.listening) {
+            "listening"
+        } else if name.protocol == Protocol::Udp && member.is_some_and(|member| member.peer.is_some()) {
+            "connected"
+        } else if owner.is_none() && held.iter().any(|held| held.name == own_name) {
             // A client that bound its address first is listed with the other connections.
-            () if owner.is_none() && held.iter().any(|held| held.name == own_name) => continue,
-            () => "bound",
+            continue;
+        } else {
+            "bound"
         };
         rows.push(Row::new(name, subnet(owner), state, member, owner));
     }

@@ -151,11 +151,14 @@ bodies! { Contract:
             unsafe { libc::prctl(libc::PR_SET_NAME, c"se\x1b[2Jrver".as_ptr()) };
             (listener("0.0.0.0:7"), udp("[fd00::5357:5f0a]:53"))
         });
-        let (client, datagrams) = (Sock::new(libc::AF_INET, libc::SOCK_STREAM | libc::SOCK_CLOEXEC), udp("127.0.0.10:54"));
+        let (client, datagrams) =
+            (Sock::new(libc::AF_INET, libc::SOCK_STREAM | libc::SOCK_CLOEXEC), udp("127.0.0.10:54"));
         client.connect("127.0.0.10:7").and_then(|()| datagrams.connect("127.0.0.12:53")).unwrap();
 
         let rows: Vec<Value> = serde_json::from_str(&succeed(Command::new(SWRAP).args(["ls", "--json"]))).unwrap();
-        let summary = |row: &Value| json!([row["protocol"], row["address"], row["port"], row["state"], row["processes"][0]["pid"]]);
+        let summary = |row: &Value| {
+            json!([row["protocol"], row["address"], row["port"], row["state"], row["processes"][0]["pid"]])
+        };
         let wanted = [
             json!(["tcp", "127.0.0.10", 7, "listening", server.0]),
             json!(["tcp", "127.0.0.10", client.port(), "connected", std::process::id()]),
@@ -167,7 +170,10 @@ bodies! { Contract:
 
         let table = succeed(Command::new(SWRAP).arg("ls"));
         let lines: Vec<_> = table.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
-        assert_eq!(lines[1], format!("tcp 127.0.0.10:7 listening on 0.0.0.0 T0A0007 se\\u{{1b}}[2Jrver ({})", server.0));
+        assert_eq!(
+            lines[1],
+            format!("tcp 127.0.0.10:7 listening on 0.0.0.0 T0A0007 se\\u{{1b}}[2Jrver ({})", server.0)
+        );
         assert!(lines[5].starts_with("udp [fd00::5357:5f0a]:53 bound Y0A0035"), "{table}");
     }
 }

@@ -4,10 +4,9 @@ use core::ffi::c_int;
 use core::net::{IpAddr, Ipv4Addr};
 
 use libc::{IPPROTO_IP as V4, IPPROTO_IPV6 as V6};
-use wire::address::mapped;
 use wire::annex::Annex;
 use wire::bytes::Reader;
-use wire::control::{Message, Writer, messages};
+use wire::control::{Message, Writer, messages, packet_info_v4, packet_info_v6};
 use wire::label::Envelope;
 use wire::{Buffer, Family, Scope, sockaddr};
 
@@ -19,9 +18,6 @@ use crate::socket;
 use crate::sys::Result;
 use crate::sys::errno::{EINVAL, ENETUNREACH};
 use crate::table::{View, Wants};
-
-/// Everything arrives on the loopback interface.
-const INTERFACE: [u8; 4] = 1_i32.to_ne_bytes();
 
 #[derive(Clone, Copy)]
 enum Content {
@@ -67,7 +63,6 @@ pub fn report(view: &View, envelope: &Envelope, control: &mut [u8], arrival: Arr
 
 fn write_reports(view: &View, envelope: &Envelope, out: &mut Writer<'_>) {
     let to = envelope.flow.to;
-    let v4 = |ip| mapped(ip).to_ipv4_mapped().unwrap_or(Ipv4Addr::UNSPECIFIED).octets();
     // The address to answer from, which for a broadcast is not the one that it was sent to.
     let own = socket::source(super::network(view), Some(view.reach.name), to.ip, envelope.flow.from.ip);
     for (bit, &(level, _, kind, family, content)) in REPORTS.iter().enumerate() {
@@ -76,8 +71,8 @@ fn write_reports(view: &View, envelope: &Envelope, out: &mut Writer<'_>) {
         }
         let mut data = Buffer::<28>::new();
         match content {
-            Content::PacketInfoV4 => data.put(&INTERFACE).put(&v4(own)).put(&v4(to.ip)),
-            Content::PacketInfoV6 => data.put_ip(to.ip).put(&INTERFACE),
+            Content::PacketInfoV4 => data.put(&packet_info_v4(own, to.ip)),
+            Content::PacketInfoV6 => data.put(&packet_info_v6(to.ip)),
             Content::Hops => data.put(&c_int::from(envelope.hops).to_ne_bytes()),
             Content::ClassByte => data.put(&[envelope.class]),
             Content::Class => data.put(&c_int::from(envelope.class).to_ne_bytes()),

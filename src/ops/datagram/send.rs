@@ -49,7 +49,10 @@ fn send_as_before(fd: Fd, message: &Outgoing<'_>) -> bool {
             None => fd.send_to(message.data, &last.to).is_ok(),
             Some((settings, flow, id)) => Capture::open(settings).is_some_and(|mut capture| {
                 let sent = Capture::last_id(settings) == id && fd.send_to(message.data, &last.to).is_ok();
-                sent.then(|| capture.datagram(&Envelope::plain(flow, id), message.data, message.data.len())).is_some()
+                if sent {
+                    capture.datagram(&Envelope::plain(flow, id), message.data, message.data.len());
+                }
+                sent
             }),
         }
 }
@@ -103,12 +106,13 @@ fn destination(view: &View, given: Option<&[u8]>) -> Result<Address> {
 fn plan(view: &View, message: &Outgoing<'_>) -> Result<Plan> {
     let (network, name, len) = (network(view), view.reach.name, message.data.len());
     let to = destination(view, message.to);
-    if view.tag.family == Family::V4 || to.is_ok_and(|to| to.ip.is_ipv4()) {
-        match () {
-            () if len > usize::from(u16::MAX) => return Err(EMSGSIZE),
-            () if message.flags & libc::MSG_OOB != 0 => return Err(EOPNOTSUPP),
-            () => {}
-        }
+    // In the kernel's order: for IPv4 these two come before a bad address.
+    let over_ipv4 = view.tag.family == Family::V4 || to.is_ok_and(|to| to.ip.is_ipv4());
+    if over_ipv4 && len > usize::from(u16::MAX) {
+        return Err(EMSGSIZE);
+    }
+    if over_ipv4 && message.flags & libc::MSG_OOB != 0 {
+        return Err(EOPNOTSUPP);
     }
     let flow = destination::route(network, &view.tag, Some(name), view.ip, to?)?;
     let marks = view.marks(flow.to.family());
@@ -117,11 +121,14 @@ fn plan(view: &View, message: &Outgoing<'_>) -> Result<Plan> {
     if !message.control.is_empty() {
         control::apply(network, message.control, &mut plan)?;
     }
-    match () {
-        () if len > largest_datagram(flow.to.family()) => Err(EMSGSIZE),
-        () if view.tag.has(Flags::SHUT_WRITE) => Err(EPIPE),
-        () if plan.segment != 0 && len > usize::from(plan.segment) * MOST_SEGMENTS => Err(EINVAL),
-        () => Ok(plan),
+    if len > largest_datagram(flow.to.family()) {
+        Err(EMSGSIZE)
+    } else if view.tag.has(Flags::SHUT_WRITE) {
+        Err(EPIPE)
+    } else if plan.segment != 0 && len > usize::from(plan.segment) * MOST_SEGMENTS {
+        Err(EINVAL)
+    } else {
+        Ok(plan)
     }
 }
 
@@ -170,15 +177,15 @@ fn send_carefully(fd: Fd, message: &Outgoing<'_>) -> Result<usize> {
 /// Sends `data` as planned, and deals with a refusal.
 fn dispatch(socket: &mut Socket, view: &View, plan: &Plan, data: Data<'_>) -> Result<()> {
     let (fd, flow) = (socket.fd, plan.envelope.flow);
-    let one = |data| transmit(fd, view, plan.envelope, data, |datagram| network(view).deliver(datagram));
+    // The peer may have restarted since the socket was really connected to it.
+    connect::pin(socket);
+    let one = |data: Data<'_>| transmit(fd, view, plan.envelope, data, |datagram| network(view).deliver(datagram));
     let delivery = match usize::from(plan.segment) {
         size if size == 0 || size >= data.len() => one(data)?,
         size => {
             let mut spare = Scratch::new(data.len())?;
             let mut segments = data.bytes(0..data.len(), &mut spare).chunks(size);
-            segments.try_fold(Delivery::Sent, |_, segment| {
-                transmit(fd, view, plan.envelope, Data::of(segment), |datagram| network(view).deliver(datagram))
-            })?
+            segments.try_fold(Delivery::Sent, |_, segment| one(Data::of(segment)))?
         }
     };
     let to_peer = view.peer.is_some_and(|peer| peer.accepts(flow.to));

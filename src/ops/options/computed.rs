@@ -3,6 +3,7 @@
 use core::ffi::c_int;
 
 use libc::{IPPROTO_IP as IP, IPPROTO_IPV6 as IPV6, IPPROTO_TCP as TCP, SOL_SOCKET as SOCKET};
+use wire::control::{self, Writer};
 use wire::sockaddr;
 use wire::tag::{Flags, Kind, Phase};
 
@@ -45,6 +46,9 @@ pub fn get(socket: &mut Socket, level: c_int, name: c_int) -> Option<Result<Valu
         {
             Ok(int(socket.annex().int(key(level, name)).unwrap_or(64)))
         }
+        (IP, libc::IP_PKTOPTIONS) | (IPV6, libc::IPV6_2292PKTOPTIONS) if tag.kind == Kind::Tcp => {
+            Ok(packet_info(socket, level))
+        }
         (TCP, libc::TCP_INFO) => Ok(tcp_info(socket)),
         _ => return None,
     })
@@ -66,6 +70,18 @@ fn take_error(socket: &mut Socket) -> Option<Errno> {
         return pending.inspect(|_| datagram::clear_notice(socket));
     }
     pending.or_else(|| stream::take_reset(socket))
+}
+
+/// The control message from which a server learns the interface of a connection, if it has asked for that.
+fn packet_info(socket: &Socket, level: c_int) -> Value {
+    let (asking, kind) =
+        if level == IP { (libc::IP_PKTINFO, libc::IP_PKTINFO) } else { (libc::IPV6_RECVPKTINFO, libc::IPV6_PKTINFO) };
+    let (mut buffer, ip) = ([0; 40], socket.local().ip);
+    let mut out = Writer { buffer: &mut buffer, used: 0, truncated: false };
+    if socket.annex().get(key(level, asking)).is_some() {
+        out.put(level, kind, &if level == IP { control::packet_info_v4(ip, ip) } else { control::packet_info_v6(ip) });
+    }
+    Value::of(out.buffer.get(..out.used).unwrap_or_default())
 }
 
 /// A `tcp_info` with the true state. No timer runs here, so the rest are the figures of an idle loopback connection.

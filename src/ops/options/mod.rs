@@ -164,7 +164,10 @@ pub fn copy_native(from: &Socket, to: Fd) {
     for name in table::NATIVE.into_iter().filter(|_| from.tag.has(Flags::HAS_NATIVE_OPTIONS)) {
         let mut value = [0; 16];
         if let Some(value) = from.fd.option(name, &mut value).ok().and_then(|len| value.get(..len)) {
-            let _ = value.iter().any(|&byte| byte != 0).then(|| to.set_option(name, value));
+            // Setting a default may need a privilege, or switch something on.
+            if value.iter().any(|&byte| byte != 0) {
+                let _ = to.set_option(name, value);
+            }
         }
     }
 }

@@ -14,8 +14,6 @@ use crate::socket::Socket;
 use crate::sys::errno::{EADDRINUSE, EADDRNOTAVAIL, EINVAL, ENOBUFS, ENODEV};
 use crate::sys::{Errno, Result};
 
-const LOOPBACK_INDEX: c_int = 1;
-
 /// The C structures that name a group.
 #[derive(Clone, Copy)]
 enum Request {
@@ -48,7 +46,7 @@ pub fn change(socket: &mut Socket, level: c_int, name: c_int, given: &[u8]) -> O
     Some(parsed.ok_or(EINVAL).and_then(|(wanted, index, address)| {
         let interface = match (index, socket.tag.subnet.scope(address.into())) {
             (0, Scope::Foreign) => address.to_bits() as c_int,
-            (0, _) => LOOPBACK_INDEX,
+            (0, _) => wire::control::INTERFACE,
             _ if socket.fd.knows_interface(index) || name != join => index,
             _ => return Err(ENODEV),
         };
