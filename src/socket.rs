@@ -83,8 +83,14 @@ impl Socket {
 
     /// Stores the tag, for every copy of the socket in every process.
     pub fn save(&self) -> Result<()> {
+        self.save_as(|| self.name())
+    }
+
+    /// Like `save`, for a caller that knows the socket's name.
+    #[inline]
+    pub fn save_as(&self, name: impl FnOnce() -> Option<Name>) -> Result<()> {
         self.fd.set_option(TAG_OPTION, &self.tag.encode().to_ne_bytes())?;
-        if let Some(name) = (self.tag.kind == Kind::Udp).then(|| self.name()).flatten() {
+        if let Some(name) = (self.tag.kind == Kind::Udp).then(name).flatten() {
             bell::ring(name.port);
         }
         Ok(())

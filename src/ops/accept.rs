@@ -14,6 +14,7 @@ use crate::socket::Socket;
 use crate::sys::errno::{EAGAIN, EINVAL, EOPNOTSUPP};
 use crate::sys::socket::UnixAddress;
 use crate::sys::{Fd, Result};
+use crate::table;
 
 /// The new socket and its peer's address.
 pub fn accept(listener: &Socket, flags: c_int) -> Result<(Fd, Sockaddr)> {
@@ -32,7 +33,9 @@ fn take_connection(listener: &Socket, flags: c_int) -> Result<(Fd, Flow)> {
         Kind::Udp | Kind::UdpOverQuic => return Err(EOPNOTSUPP),
         _ => open::check_room()?,
     }
-    let member = listener.member().filter(|_| listener.tag.phase == Phase::Listening).ok_or(EINVAL)?;
+    let listening = listener.tag.phase == Phase::Listening;
+    let name = listening.then(|| table::listener_name(listener.fd, || listener.name())).flatten().ok_or(EINVAL)?;
+    let member = listener.member_at(name, listener.bound_ip(Some(name)));
     let mut client = UnixAddress::room();
     let fd = listener.fd.accept(&mut client, flags)?;
     let flow = addresses(listener, &member, &client);

@@ -72,13 +72,14 @@ fn claim(socket: &mut Socket, address: Address, port_chosen: bool) -> Result<()>
     } else if claimed == Err(EADDRINUSE) && socket.tag.phase == Phase::Failed {
         socket.save()?;
     }
-    bound.set_bound_ip(claimed?, address.ip)?;
+    let name = claimed?;
+    bound.set_bound_ip(name, address.ip)?;
     bound.tag.flags |= Flags::FILED;
     if address.ip.is_ipv6() && !address.ip.is_unspecified() {
         bound.tag.flags |= Flags::V6_ONLY;
     }
     *socket = bound;
-    socket.save()?;
+    socket.save_as(|| Some(name))?;
     if socket.annex().get(Key::MEMBERSHIP).is_some() { socket.publish() } else { Ok(()) }
 }
 

@@ -23,7 +23,7 @@ fn suspect(fd: Fd) -> Option<Socket> {
 #[inline]
 pub fn close<T>(fd: Fd, close: impl FnOnce() -> T) -> T {
     if table::class(fd) == Class::Connection {
-        table::forget(fd);
+        table::retire(fd);
         return close();
     }
     match suspect(fd) {

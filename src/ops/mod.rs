@@ -51,7 +51,7 @@ pub struct Arrival {
 #[inline(always)]
 pub fn is_wrapped(fd: Fd) -> bool {
     match table::class(fd) {
-        Class::Unknown => Socket::look(fd).is_ok(),
+        Class::Unknown | Class::Closed => Socket::look(fd).is_ok(),
         class => class != Class::Plain,
     }
 }

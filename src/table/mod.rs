@@ -11,6 +11,7 @@ use core::sync::atomic::{AtomicU8, AtomicUsize};
 
 pub use shortcut::{Bell, LastReceive, LastSend};
 pub use view::{Marks, View, Wants};
+use wire::Name;
 
 use crate::config::Settings;
 use crate::sys::memory::{LazyArray, Zeroed};
@@ -32,6 +33,8 @@ pub enum Class {
     Datagram,
     /// A connected `Stream` that owns no file, so that closing it leaves nothing to tidy up.
     Connection,
+    /// Like `Unknown`, but a `Connection` was closed here, and no other socket is known to have arrived since.
+    Closed,
 }
 
 impl Class {
@@ -43,17 +46,18 @@ impl Class {
             3 => Self::Watched,
             4 => Self::Datagram,
             5 => Self::Connection,
+            6 => Self::Closed,
             _ => Self::Unknown,
         }
     }
 
     pub fn is_wrapped(self) -> bool {
-        !matches!(self, Self::Unknown | Self::Plain)
+        !matches!(self, Self::Unknown | Self::Plain | Self::Closed)
     }
 }
 
-/// A descriptor's settings and, for UDP, its view.
-type Entry = (SeqCell<&'static Settings>, SeqCell<Option<View>>);
+/// A descriptor's settings, with its name if it listens; and, for UDP, its view.
+type Entry = (SeqCell<(&'static Settings, Option<Name>)>, SeqCell<Option<View>>);
 type Shortcuts = (SeqCell<Option<LastSend>>, SeqCell<Option<LastReceive>>);
 /// Mapped a chunk at a time.
 type Column<T> = [LazyArray<T, CHUNK>; SIZE / CHUNK];
@@ -92,8 +96,12 @@ fn new_cell<T: Zeroed>(column: &'static Column<T>, fd: Fd) -> Option<&'static T>
 }
 
 fn store(fd: Fd, class: Class, settings: &'static Settings, view: Option<View>) {
-    let Some(entry) = process::owns_memory().then(|| new_cell(&ENTRIES, fd)).flatten() else { return forget(fd) };
-    entry.0.set(settings);
+    // Should a vfork child put one stream in place of another, the entry still fits its parent's. That spares a busy
+    // server a system call for each connection.
+    let harmless = self::class(fd) == Class::Closed && matches!(class, Class::Stream | Class::Connection);
+    let entry = (harmless || process::owns_memory()).then(|| new_cell(&ENTRIES, fd)).flatten();
+    let Some(entry) = entry else { return forget(fd) };
+    entry.0.set((settings, None));
     if class == Class::Datagram {
         entry.1.set(view);
         if let Some((send, receive)) = cell(&SHORTCUTS, fd) {
@@ -105,7 +113,17 @@ fn store(fd: Fd, class: Class, settings: &'static Settings, view: Option<View>) 
 }
 
 pub fn settings(fd: Fd) -> Option<&'static Settings> {
-    cell(&ENTRIES, fd).filter(|_| class(fd).is_wrapped())?.0.get()
+    Some(cell(&ENTRIES, fd).filter(|_| class(fd).is_wrapped())?.0.get()?.0)
+}
+
+/// The name of the listener at `fd`. `ask` gives it the first time, and a name never changes.
+pub fn listener_name(fd: Fd, ask: impl FnOnce() -> Option<Name>) -> Option<Name> {
+    let Some(entry) = cell(&ENTRIES, fd).filter(|_| class(fd).is_wrapped()) else { return ask() };
+    match entry.0.get() {
+        Some((_, known @ Some(_))) => known,
+        Some((settings, None)) if process::owns_memory() => ask().inspect(|&name| entry.0.set((settings, Some(name)))),
+        _ => ask(),
+    }
 }
 
 #[inline]
@@ -166,9 +184,15 @@ pub fn forget(fd: Fd) {
 
 /// For a number that was closed, or at which something that is not ours has arrived.
 pub fn vacate(fd: Fd) {
-    if class(fd).is_wrapped() {
+    if class(fd) != Class::Plain {
         forget(fd);
     }
+}
+
+/// For a `Connection` that is being closed.
+#[inline]
+pub fn retire(fd: Fd) {
+    set_class(fd, Class::Closed);
 }
 
 /// At least the number of wrapped sockets, since each copy of one counts.

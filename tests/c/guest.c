@@ -110,6 +110,27 @@ static void in_a_vfork_child(void) {
     CHECK(read(fds[1], got, 4) == 1 && got[0] == 'c' && read(fds[1], got, 4) == 1 && got[0] == 'p');
 }
 
+/* The child makes sockets at numbers where its parent has a connection, and a Unix socket in place of a closed one. */
+static void with_new_sockets_in_a_vfork_child(void) {
+    for (int type = SOCK_STREAM; type <= SOCK_DGRAM; type++) {
+        int fds[2], closed[2], own[2];
+        char got;
+        connect_pair(SOCK_STREAM, fds);
+        connect_pair(SOCK_STREAM, closed);
+        CHECK(close(closed[0]) == 0 && close(closed[1]) == 0 && socketpair(AF_UNIX, SOCK_STREAM, 0, own) == 0);
+        pid_t child = vfork();
+        if (child == 0) {
+            close(fds[1]), close(own[0]), close(own[1]), close(closed[1]);
+            for (int made = 0; made < 6; made++) socket(AF_INET, type, 0);
+            _exit(0);
+        }
+        await(child);
+        CHECK(write(fds[1], "t", 1) == 1 && read(fds[0], &got, 1) == 1 && got == 't');
+        CHECK(close(own[0]) == 0 && send(own[1], "u", 1, MSG_NOSIGNAL) < 0 && errno == EPIPE);
+        CHECK(close(own[1]) == 0 && close(fds[0]) == 0 && close(fds[1]) == 0);
+    }
+}
+
 static int cancelled_fds[2];
 static void *wait_to_read(void *unused) { return (void *)read(cancelled_fds[1], &(char){ 0 }, 1); }
 static void *write_forever(void *unused) {
@@ -200,6 +221,7 @@ int main(int count, char **arguments) {
     CASE(in_signal_handlers);
     CASE(after_fork_among_threads);
     CASE(in_a_vfork_child);
+    CASE(with_new_sockets_in_a_vfork_child);
     CASE(under_cancellation);
     CASE(on_a_small_stack);
     CASE(outside_main);

@@ -60,6 +60,20 @@ bodies! { Linux:
         assert_eq!((passed.write(b"x"), passed.take()), (Ok(1), heard("x", "127.0.0.1:4000")));
     }
 
+    fn a_listener_that_takes_the_number_of_another_accepts_at_its_own_address() {
+        let accepts_at = |server: &Sock, address: &str| {
+            let _client = dial(address).unwrap();
+            assert_eq!(server.accept().unwrap().0.local(), address);
+        };
+        let first = listener("127.0.0.1:4000");
+        accepts_at(&first, "127.0.0.1:4000");
+        let (number, second) = (close_unseen(first), listener("127.0.1.1:4001"));
+        assert_eq!(second.fd(), number);
+        accepts_at(&second, "127.0.1.1:4001");
+        assert_eq!(unsafe { dup2(listener("127.0.0.1:4002").fd(), number) }, number);
+        accepts_at(&second, "127.0.0.1:4002");
+    }
+
     fn a_number_closed_unseen_is_never_mistaken_for_the_socket() {
         let (connected, unconnected, (stream, _peer)) = (udp("127.0.0.1:4000"), udp("127.0.0.1:4001"), pair());
         connected

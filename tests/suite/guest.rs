@@ -23,8 +23,8 @@ macro_rules! cases {
     )*};
 }
 cases! {
-    in_signal_handlers after_fork_among_threads in_a_vfork_child under_cancellation on_a_small_stack outside_main
-    without_a_trace through_syscall in_a_sandbox
+    in_signal_handlers after_fork_among_threads in_a_vfork_child with_new_sockets_in_a_vfork_child under_cancellation
+    on_a_small_stack outside_main without_a_trace through_syscall in_a_sandbox
 }
 
 #[test]
