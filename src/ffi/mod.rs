@@ -73,15 +73,11 @@ fn data_call<T: Failure>(
     ours: impl FnOnce(sys::Fd) -> Result<T>,
     plain: impl FnOnce() -> T + Copy,
 ) -> T {
-    #[inline(never)]
-    fn apart<T>(call: impl FnOnce() -> T) -> T {
-        call()
-    }
     let fd = sys::Fd(fd);
     if crate::table::class(fd) == crate::table::Class::Plain {
         return plain();
     }
-    apart(move || to_c(|| if is_ours(fd) { ours(fd) } else { Err(ENOTSOCK) }, plain))
+    to_c(|| if is_ours(fd) { ours(fd) } else { Err(ENOTSOCK) }, plain)
 }
 
 /// # Safety

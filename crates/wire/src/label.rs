@@ -2,7 +2,7 @@
 //!
 //! Payload travels bare, so anything more that a receiver needs rides in the sender's address.
 
-use crate::bytes::Reader;
+use crate::bytes::{Reader, hash};
 use crate::{Buffer, Flow, Name};
 
 /// The `sun_path` of a Unix address.
@@ -74,9 +74,10 @@ impl Label {
 
 /// The address of a stream client in the network with the identity `network`.
 pub fn client(network: u64, name: Name) -> UnixPath {
-    let mut path = UnixPath::of(CLIENT);
-    name.write(path.put_hex(network.into(), 16).put(b"/"));
-    path
+    // The kernel sorts abstract names into 256 lists by their checksum. Hex digits alone would crowd a third of them.
+    let file = name.file();
+    let scattered = hash(network, &file).to_le_bytes().map(|byte| b'A' + byte % 62);
+    *UnixPath::of(CLIENT).put(&scattered).put(b"/").put(&file)
 }
 
 /// An address that carries `envelope`. `nonce` keeps it apart from others with the same one.
