@@ -235,6 +235,9 @@ impl Socket {
 
     /// The pending error, which is cleared. The tag must be saved afterwards.
     pub fn take_error(&mut self) -> Option<Errno> {
+        if self.tag.is_spent() {
+            let _ = self.fd.number_option(libc::SO_ERROR);
+        }
         match core::mem::replace(&mut self.tag.pending, Pending::None) {
             Pending::None => None,
             Pending::Refused => Some(ECONNREFUSED),

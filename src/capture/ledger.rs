@@ -88,7 +88,7 @@ impl Account {
         self.fields().1.fetch_or(event.bit(), Relaxed) & event.bit() == 0
     }
 
-    pub fn is_over(self) -> bool {
+    fn is_over(self) -> bool {
         let unused = self.fields().0.load(Relaxed) == 0;
         unused
             || self.has(Event::Reset)

@@ -76,9 +76,10 @@ impl Conversation {
         Some(record)
     }
 
-    /// After `connect` or `accept`. An account that this end has joined before is an earlier connection's.
+    /// After `connect` or `accept`. An account that this end has joined before is an earlier connection's. One that is
+    /// over need not be: the peer may have reset the connection already.
     pub fn opened(&self) {
-        self.record(|account| !account.has(Event::Joined(self.side)) && !account.is_over());
+        self.record(|account| !account.has(Event::Joined(self.side)));
     }
 
     /// After a `connect` that found no listener.

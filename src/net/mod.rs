@@ -4,7 +4,7 @@ pub mod bell;
 mod claim;
 mod deliver;
 pub mod directory;
-pub mod farewell;
+mod farewell;
 mod find;
 pub mod ports;
 mod queue;
@@ -13,6 +13,7 @@ mod roster;
 mod route;
 
 pub use deliver::{Datagram, Delivery, NOTICE};
+pub use farewell::Farewell;
 use wire::{Scope, Subnet};
 
 use crate::config::Settings;

@@ -7,7 +7,7 @@ use wire::sockaddr::{self, Sockaddr};
 use wire::tag::{Flags, Kind, Phase, Tag};
 use wire::{Address, Flow, Member};
 
-use super::{open, options};
+use super::{open, options, reset};
 use crate::config;
 use crate::log::log;
 use crate::socket::Socket;
@@ -50,6 +50,7 @@ fn take_connection(listener: &Socket, flags: c_int) -> Result<(Fd, Flow)> {
     socket.save()?;
     socket.remember();
     options::widen_send_buffer(&socket);
+    reset::announce(&socket, flow.reversed());
     if let Some(conversation) = socket.conversation() {
         conversation.opened();
     }

@@ -126,8 +126,7 @@ pub fn listen(socket: &mut Socket) -> Result<()> {
         _ if matches!(socket.tag.kind, Kind::Udp | Kind::UdpOverQuic) => return Err(EOPNOTSUPP),
         Phase::Listening => return Ok(()),
         Phase::Connecting | Phase::Connected | Phase::Failed => return Err(EINVAL),
-        Phase::Stopped => restart(socket).and_then(|()| ensure_bound(socket))?,
-        Phase::Fresh | Phase::Idle => ensure_bound(socket)?,
+        Phase::Fresh | Phase::Idle | Phase::Stopped => revive(socket).and_then(|()| ensure_bound(socket))?,
     }
     let mut listener = *socket;
     listener.tag.phase = Phase::Listening;
@@ -137,6 +136,11 @@ pub fn listen(socket: &mut Socket) -> Result<()> {
         .and_then(|member| socket.network().listen(member, || listener.fd.listen().and_then(|()| listener.save())));
     log!(DEBUG, "listen", "descriptor {} on {}: {}", socket.fd.0, socket.local(), Outcome(&outcome));
     outcome
+}
+
+/// Starts over if the Unix socket can no longer listen or connect.
+pub fn revive(socket: &mut Socket) -> Result<()> {
+    if socket.tag.phase == Phase::Stopped || socket.tag.is_spent() { restart(socket) } else { Ok(()) }
 }
 
 /// Starts over with a new Unix socket, at the address that this one was bound to, if any.

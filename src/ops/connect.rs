@@ -9,7 +9,7 @@ use wire::sockaddr::{self, AF_UNSPEC};
 use wire::tag::{Flags, Kind, Near, Pending, Phase};
 use wire::{Address, Flow, Member, Name, Place};
 
-use super::{bind, datagram, destination, open, options, state, stream};
+use super::{bind, datagram, destination, open, options, reset, state};
 use crate::log::{Outcome, log};
 use crate::net::ports;
 use crate::socket::Socket;
@@ -44,15 +44,21 @@ pub fn conclude(socket: &mut Socket) -> Result<()> {
         socket.tag.phase = Phase::Connected;
         return socket.save();
     }
-    let errno = socket.take_error().or_else(|| stream::take_reset(socket)).unwrap_or(ECONNABORTED);
+    let errno = socket.take_error().or_else(|| reset::take(socket)).unwrap_or(ECONNABORTED);
     disconnect(socket).and(Err(errno))
 }
 
 fn disconnect(socket: &mut Socket) -> Result<()> {
     if socket.tag.is_connected() || matches!(socket.tag.phase, Phase::Listening | Phase::Stopped) {
-        let aborted = !matches!(state::of(socket), state::State::Close | state::State::Listen);
+        if !matches!(state::of(socket), state::State::Close | state::State::Listen) {
+            reset::abort(socket);
+            socket.tag.pending = Pending::Reset;
+        } else {
+            reset::keep(socket);
+        }
+        let port = socket.local().port;
         bind::restart(socket)?;
-        socket.tag.pending = if aborted { Pending::Reset } else { socket.tag.pending };
+        keep_showing(socket, port)?;
     }
     if socket.tag.phase != Phase::Fresh {
         socket.tag.leave(Phase::Idle);
@@ -61,11 +67,14 @@ fn disconnect(socket: &mut Socket) -> Result<()> {
     socket.save()
 }
 
+/// Linux goes on showing an ephemeral port that it has taken back.
+fn keep_showing(socket: &mut Socket, port: u16) -> Result<()> {
+    if socket.name().is_none() { socket.annotate(Key::PORT, Some(&port.to_le_bytes())) } else { Ok(()) }
+}
+
 /// Connects at once. With `in_progress`, it only claims to have begun, and keeps the result for later.
 pub fn start(socket: &mut Socket, given: &[u8], in_progress: bool) -> Result<()> {
-    if socket.tag.phase == Phase::Stopped {
-        bind::restart(socket)?;
-    }
+    bind::revive(socket)?;
     let to = destination::of_connect(&mut socket.tag, given)?;
     let outcome = establish(socket, to, in_progress);
     log!(DEBUG, "connect", "descriptor {} from {} to {to}: {}", socket.fd.0, socket.local(), Outcome(&outcome));
@@ -81,7 +90,7 @@ pub fn establish(socket: &mut Socket, to: Address, in_progress: bool) -> Result<
     let mut flow = destination::route(socket.network(), &socket.tag, name, socket.bound_ip(name), to)?;
     let mut ports = ports::for_connect(socket.settings);
     flow.from.port = name.map(|name| name.port).or_else(|| ports.next()).unwrap_or(0);
-    let outcome = dial(socket, flow, name, &mut ports);
+    let outcome = dial(socket, &mut flow, name, &mut ports);
     socket.tag.pending = match outcome {
         Ok(()) => Pending::None,
         Err(ECONNREFUSED) => Pending::Refused,
@@ -96,19 +105,22 @@ pub fn establish(socket: &mut Socket, to: Address, in_progress: bool) -> Result<
         table::reclassify(socket.fd, socket.class());
         // This also wakes whoever already waits for the socket to become writable.
         options::widen_send_buffer(socket);
+        reset::announce(socket, flow);
         if let Some(conversation) = socket.conversation() {
             conversation.opened();
         }
         return Ok(());
     }
     socket.tag.leave(Phase::Failed);
-    if socket.name().is_none() {
-        socket.annotate(Key::PORT, Some(&flow.from.port.to_le_bytes()))?;
-    }
+    keep_showing(socket, flow.from.port)?;
     if let Some(conversation) = socket.conversation() {
         conversation.refused();
     }
     if in_progress {
+        // Event loops wait for the outcome, and some know a failure only by POLLERR or POLLIN.
+        if socket.tag.kind == Kind::Tcp && socket.fd.break_off().is_ok() {
+            socket.tag.flags |= Flags::RESET;
+        }
         return socket.save().and(outcome);
     }
     socket.tag.pending = Pending::None;
@@ -116,13 +128,13 @@ pub fn establish(socket: &mut Socket, to: Address, in_progress: bool) -> Result<
 }
 
 /// Connects the Unix socket to the listener for `flow`. `name` is the socket's own, if it was bound.
-fn dial(socket: &mut Socket, flow: Flow, name: Option<Name>, ports: &mut impl Iterator<Item = u16>) -> Result<()> {
+fn dial(socket: &mut Socket, flow: &mut Flow, name: Option<Name>, ports: &mut impl Iterator<Item = u16>) -> Result<()> {
     let network = socket.network();
     for verify in [false, true] {
-        let Some(found) = network.find(socket.tag.kind.protocol(), flow, verify) else { break };
+        let Some(found) = network.find(socket.tag.kind.protocol(), *flow, verify) else { break };
         let mut noted = false;
         match name {
-            Some(name) => noted = leave_note(socket, name, &found.member, flow)?,
+            Some(name) => noted = leave_note(socket, name, &found.member, *flow)?,
             None => introduce(socket, &found.member, flow, ports)?,
         }
         let (listener, mut backoff) = (network.directory().entry(&found.member.name.file())?, Backoff::new());
@@ -150,24 +162,26 @@ fn leave_note(socket: &Socket, name: Name, listener: &Member, flow: Flow) -> Res
     socket.network().publish(Member { peer: Some(flow.to), ..member }, core::iter::empty()).map(|()| true)
 }
 
-/// Gives an unbound client a name from which `listener` can tell the addresses. `flow` has the first port to try.
+/// Gives an unbound client a name from which `listener` can tell the addresses. `flow` has the first port to try,
+/// and then the one that was taken.
 fn introduce(
     socket: &mut Socket,
     listener: &Member,
-    mut flow: Flow,
+    flow: &mut Flow,
     ports: &mut impl Iterator<Item = u16>,
 ) -> Result<()> {
     let (network, original) = (socket.network(), listener.traits.contains(Traits::ORIGINAL));
     let tells = |name: Name, flow: Flow| listener.reach().assume(network.subnet, name) == flow;
     if let Some(old) = socket.name() {
         // An earlier attempt named the socket, and that cannot be undone.
-        let flow = Flow { from: Address { port: old.port, ..flow.from }, ..flow };
+        let again = Flow { from: Address { port: old.port, ..flow.from }, ..*flow };
         let stated = label::Label::parse(&socket.fd.unix_name()?);
         let serves = match stated {
-            Some(label::Label::Courier(envelope)) => !original && envelope.flow == flow,
-            _ => tells(old, flow) && (!original || socket.tag.has(Flags::FILED)),
+            Some(label::Label::Courier(envelope)) => !original && envelope.flow == again,
+            _ => tells(old, again) && (!original || socket.tag.has(Flags::FILED)),
         };
         if serves {
+            *flow = again;
             return Ok(());
         }
         open::renew(socket)?;
@@ -175,17 +189,18 @@ fn introduce(
     if original {
         let place = Place::Host(network.settings.host, flow.to.family());
         let name = Name { place, port: 0, ..socket.name_for(flow.from) };
-        network.claim(socket.fd, Member::new(name, name.address(network.subnet).ip, Traits::empty()), 0)?;
+        let member = Member::new(name, name.address(network.subnet).ip, Traits::empty());
+        flow.from.port = network.claim(socket.fd, member, 0)?.port;
         socket.tag.flags |= Flags::FILED;
         return Ok(());
     }
     // An abstract name costs far less than a file, and goes away by itself.
     loop {
         let (name, identity) = (socket.name_for(flow.from), network.directory().identity());
-        let path = if tells(name, flow) {
+        let path = if tells(name, *flow) {
             label::client(identity, name)
         } else {
-            label::courier(&Envelope::plain(flow, 0), identity)
+            label::courier(&Envelope::plain(*flow, 0), identity)
         };
         let clashes = flow.from == flow.to;
         match if clashes { Err(EADDRINUSE) } else { socket.fd.bind(&UnixAddress::new(&path)) } {

@@ -4,13 +4,13 @@ use core::ops::RangeInclusive;
 
 use wire::tag::{Flags, Kind};
 
-use super::datagram;
+use super::{datagram, reset};
 use crate::capture::Capture;
 use crate::config;
 use crate::log::log;
 use crate::net::directory::Directory;
 use crate::socket::Socket;
-use crate::sys::{Fd, process};
+use crate::sys::{Fd, epoll, process};
 use crate::table::{self, Class};
 
 /// The socket at `fd`, for calls that are not about sockets and so must stay cheap and safe on anything.
@@ -42,9 +42,10 @@ fn close_socket<T>(socket: &Socket, close: impl FnOnce() -> T) -> T {
     let name = socket.tag.has(Flags::FILED).then(|| socket.name()).flatten();
     let result = match socket.conversation().filter(|_| socket.tag.is_connected()) {
         Some(conversation) => {
-            let (abandons_data, may_finish) = (socket.fd.unread() > 0, conversation.may_finish());
-            let (result, last) = socket.fd.watch_close(close);
-            if last && abandons_data {
+            let may_finish = conversation.may_finish();
+            let resets = socket.fd.unread() > 0 || may_finish && reset::aborts_on_close(socket);
+            let (result, last) = epoll::watch_close(socket.fd, close);
+            if last && resets {
                 conversation.reset();
             } else if last && may_finish {
                 conversation.finished();

@@ -8,6 +8,7 @@ pub mod descriptor;
 mod destination;
 pub mod open;
 pub mod options;
+mod reset;
 pub mod sendfile;
 pub mod state;
 mod stream;

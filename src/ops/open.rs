@@ -13,7 +13,7 @@ use crate::log::log;
 use crate::socket::{Socket, unix_type};
 use crate::sys::errno::{EAFNOSUPPORT, ENFILE, ENOTSOCK, EPROTONOSUPPORT};
 use crate::sys::memory::Scratch;
-use crate::sys::{self, Fd, Result};
+use crate::sys::{self, Fd, Result, epoll};
 use crate::table;
 
 pub const SOCKET_FLAGS: c_int = SOCK_CLOEXEC | SOCK_NONBLOCK;
@@ -96,7 +96,7 @@ pub fn refresh_settings(socket: &mut Socket) -> Result<()> {
 }
 
 /// Puts a new, nameless Unix socket under the descriptor and its copies in this process, because a Unix socket can
-/// neither unbind nor disconnect. Registrations with epoll are lost, so this is for rare turns only.
+/// neither unbind nor disconnect. This looks at every descriptor, so it is for rare turns only.
 pub fn renew(socket: &mut Socket) -> Result<()> {
     let (old, annex) = (*socket, socket.annex());
     let fresh = sys::socket::helper(unix_type(socket.tag.kind))?;
@@ -108,11 +108,13 @@ pub fn renew(socket: &mut Socket) -> Result<()> {
     new.save()?;
     let cookie = |fd: Fd| fd.number_option(libc::SO_COOKIE);
     let wanted = cookie(old.fd)?;
-    for copy in table::wrapped().filter(|&fd| fd != old.fd && cookie(fd) == Ok(wanted)) {
-        fresh.replace(copy)?;
-        Socket { fd: copy, ..*socket }.remember();
-    }
-    descriptor::close(old.fd, || fresh.replace(old.fd))?;
+    epoll::follow(old.fd, new.fd, || {
+        for copy in table::wrapped().filter(|&fd| fd != old.fd && cookie(fd) == Ok(wanted)) {
+            fresh.replace(copy)?;
+            Socket { fd: copy, ..*socket }.remember();
+        }
+        descriptor::close(old.fd, || fresh.replace(old.fd))
+    })?;
     socket.remember();
     Ok(())
 }

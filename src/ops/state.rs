@@ -5,8 +5,8 @@ use core::ffi::c_int;
 use wire::sockaddr::{self, Sockaddr};
 use wire::tag::{Flags, Kind, Phase};
 
+use super::reset;
 use crate::capture::Conversation;
-use crate::net::farewell;
 use crate::socket::Socket;
 use crate::sys::Result;
 use crate::sys::errno::{EINVAL, ENOTCONN};
@@ -33,7 +33,7 @@ pub fn of(socket: &Socket) -> State {
         false => events & libc::POLLRDHUP != 0,
     };
     match (tag.has(Flags::SHUT_WRITE), peer_finished) {
-        _ if events & libc::POLLERR != 0 => State::Close,
+        _ if events & libc::POLLERR != 0 || events & libc::POLLHUP != 0 && reset::was_aborted(socket) => State::Close,
         (false, false) => State::Established,
         (false, true) => State::CloseWait,
         (true, false) => State::FinWait2,
@@ -72,6 +72,10 @@ pub fn shutdown(socket: &mut Socket, how: c_int) -> Result<()> {
         // Both ends have finished now, which poll will not show once reading is shut too.
         socket.tag.flags |= Flags::RESET;
     }
+    if !open && reset::was_aborted(socket) {
+        // Once this end is shut too, nothing shows any more that the peer has closed.
+        reset::keep(socket);
+    }
     // Linux shuts the socket even when it answers that there is no connection.
     socket.tag.flags |= sides;
     if open && socket.tag.phase == Phase::Connecting {
@@ -79,7 +83,7 @@ pub fn shutdown(socket: &mut Socket, how: c_int) -> Result<()> {
     }
     socket.save()?;
     if open && !datagrams && sides.contains(Flags::SHUT_WRITE) {
-        socket.flow().into_iter().for_each(farewell::note_finished);
+        socket.flow().into_iter().for_each(|flow| reset::announce(socket, flow));
         if let Some(conversation) = socket.conversation().filter(Conversation::may_finish) {
             conversation.finished();
         }

@@ -6,8 +6,7 @@ use core::time::Duration;
 use libc::{MSG_DONTWAIT, MSG_FASTOPEN, MSG_NOSIGNAL, MSG_OOB, MSG_PEEK, MSG_TRUNC, MSG_WAITALL};
 use wire::tag::{Flags, Kind, Pending, Phase};
 
-use super::{Arrival, Outgoing, connect, state};
-use crate::net::farewell;
+use super::{Arrival, Outgoing, connect, reset, state};
 use crate::socket::Socket;
 use crate::sys::errno::{ECONNREFUSED, ECONNRESET, EINVAL, EISCONN, ENOTCONN, EPIPE};
 use crate::sys::process::Backoff;
@@ -49,7 +48,7 @@ fn send_failed(fd: Fd, errno: Errno, message: &Outgoing<'_>) -> Result<usize> {
         return Err(errno);
     }
     let mut socket = Socket::look(fd)?;
-    let reset = if errno == ECONNRESET { Some(note_reset(&mut socket)) } else { take_reset(&mut socket) };
+    let reset = if errno == ECONNRESET { Some(reset::note(&mut socket)) } else { reset::take(&mut socket) };
     let errno = match socket.report_error().and(reset.map_or(Ok(()), Err)) {
         _ if socket.tag.kind == Kind::UdpOverQuic => ECONNREFUSED,
         Err(errno) => errno,
@@ -84,21 +83,6 @@ fn send_to_nobody(socket: &mut Socket, data: Data<'_>) -> Result<usize> {
     Ok(len)
 }
 
-/// The error that the Unix socket holds, as TCP would have it. It is cleared.
-pub fn take_reset(socket: &mut Socket) -> Option<Errno> {
-    socket.fd.number_option(libc::SO_ERROR).is_ok_and(|error| error != 0).then(|| note_reset(socket))
-}
-
-/// The peer closed with data unread. Gives the error that TCP would have.
-fn note_reset(socket: &mut Socket) -> Errno {
-    if let Some(conversation) = socket.conversation() {
-        conversation.peer_reset();
-    }
-    socket.tag.flags |= Flags::RESET;
-    let _ = socket.save();
-    if socket.flow().is_some_and(|flow| farewell::had_finished(flow.reversed())) { EPIPE } else { ECONNRESET }
-}
-
 /// Whether `receive` does what `flags` ask.
 #[inline(always)]
 pub fn is_simple(flags: c_int) -> bool {
@@ -107,7 +91,16 @@ pub fn is_simple(flags: c_int) -> bool {
 
 #[inline(always)]
 pub fn receive(fd: Fd, room: Room<'_>, flags: c_int) -> Result<Arrival> {
-    take(fd, room, flags).or_else(|errno| receive_failed(fd, errno, flags))
+    translate(fd, take(fd, room, flags), room, flags)
+}
+
+#[inline(always)]
+fn translate(fd: Fd, outcome: Result<Arrival>, room: Room<'_>, flags: c_int) -> Result<Arrival> {
+    match outcome {
+        Ok(arrival) if arrival.len == 0 => confirm_end(fd, room.data().len(), flags).map(|()| arrival),
+        Ok(arrival) => Ok(arrival),
+        Err(errno) => receive_failed(fd, errno, flags),
+    }
 }
 
 #[inline(always)]
@@ -126,7 +119,7 @@ pub fn receive_carefully(socket: &Socket, room: Room<'_>, flags: c_int) -> Resul
         _ => take_recording(socket, room, flags)
             .map(|arrival| Arrival { from: state::peer_address(socket).ok(), ..arrival }),
     };
-    outcome.or_else(|errno| receive_failed(socket.fd, errno, flags))
+    translate(socket.fd, outcome, room, flags)
 }
 
 /// A Unix socket's peek neither waits for all that was asked for nor counts without copying.
@@ -150,18 +143,17 @@ fn take_recording(socket: &Socket, room: Room<'_>, flags: c_int) -> Result<Arriv
     let conversation = socket.conversation();
     let arrival = take(socket.fd, room, flags)?;
     match (conversation, arrival.len.min(room.data().len())) {
-        // An end that our own SHUT_RD has caused is not the peer's.
-        (Some(conversation), 0) if room.data().len() > 0 && is_open_for_reading(socket.fd) => {
-            conversation.peer_finished()
-        }
+        (Some(conversation), 0) if room.data().len() > 0 && peer_sent_end(socket.fd) => conversation.peer_finished(),
         (Some(conversation), len @ 1..) if flags & MSG_PEEK == 0 => conversation.received(room.data(), len),
         _ => {}
     }
     Ok(arrival)
 }
 
-fn is_open_for_reading(fd: Fd) -> bool {
-    Socket::look(fd).is_ok_and(|now| !now.tag.has(Flags::SHUT_READ))
+/// The Unix stream also ends after our own `SHUT_RD`, a failed `connect` and an abort.
+fn peer_sent_end(fd: Fd) -> bool {
+    Socket::look(fd)
+        .is_ok_and(|now| now.tag.is_connected() && !now.tag.has(Flags::SHUT_READ) && !reset::was_aborted(&now))
 }
 
 /// On TCP, `MSG_TRUNC` throws data away and leaves the buffer alone.
@@ -180,6 +172,18 @@ fn discard(socket: &Socket, wanted: usize, mut flags: c_int) -> Result<Arrival> 
     }
 }
 
+/// Fails if the Unix stream has ended where TCP gives an error.
+#[cold]
+fn confirm_end(fd: Fd, wanted: usize, flags: c_int) -> Result<()> {
+    let Some(mut socket) = (!process::is_sandboxed()).then(|| Socket::look(fd).ok()).flatten() else { return Ok(()) };
+    match socket.tag.pending {
+        _ if socket.tag.is_spent() => receive_failed(fd, ENOTCONN, flags).map(drop),
+        Pending::Reset => socket.report_error(),
+        _ if wanted > 0 && reset::was_aborted(&socket) => receive_failed(fd, ECONNRESET, flags).map(drop),
+        _ => Ok(()),
+    }
+}
+
 #[cold]
 fn receive_failed(fd: Fd, errno: Errno, flags: c_int) -> Result<Arrival> {
     if !matches!(errno, EINVAL | ENOTCONN | ECONNRESET) {
@@ -187,7 +191,7 @@ fn receive_failed(fd: Fd, errno: Errno, flags: c_int) -> Result<Arrival> {
     }
     let mut socket = Socket::look(fd)?;
     match socket.tag.phase {
-        _ if errno == ECONNRESET => match note_reset(&mut socket) {
+        _ if errno == ECONNRESET && socket.tag.is_connected() => match reset::note(&mut socket) {
             EPIPE => {
                 socket.tag.pending = Pending::BrokenPipe;
                 socket.save().map(|()| Arrival::default())

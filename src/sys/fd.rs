@@ -180,24 +180,6 @@ impl Fd {
     pub fn is_byte_locked(self, byte: u32) -> bool {
         self.byte_lock(libc::F_GETLK, byte).is_ok_and(|range| range.l_type != libc::F_UNLCK as i16)
     }
-
-    /// Runs `close`, which closes this descriptor, and tells whether it was the last one of its open file anywhere.
-    pub fn watch_close<T>(self, close: impl FnOnce() -> T) -> (T, bool) {
-        // An epoll set forgets a file when its last descriptor goes, and /proc lists the set.
-        let mut event = libc::epoll_event { events: 0, u64: 0 };
-        // SAFETY: `event` is readable.
-        let watch = unsafe {
-            raw!(SYS_epoll_create1, libc::EPOLL_CLOEXEC)
-                .map(OwnedFd::new)
-                .and_then(|set| raw!(SYS_epoll_ctl, set.0.0, libc::EPOLL_CTL_ADD, self.0, &raw mut event).map(|_| set))
-        };
-        let result = close();
-        let empty = watch.and_then(|set| {
-            let listing = super::fs::Path::of_descriptor("fdinfo", *set).open(libc::O_RDONLY)?;
-            Ok(memchr::memmem::find(listing.read_at(&mut [0; 256], 0)?, b"tfd:").is_none())
-        });
-        (result, empty.unwrap_or(false))
-    }
 }
 
 /// Keeps a failed write of ours from killing the host with the signal that comes with it.

@@ -5,6 +5,7 @@
 
 pub mod arch;
 mod arena;
+pub mod epoll;
 pub mod errno;
 pub mod fd;
 pub mod fs;

@@ -101,6 +101,17 @@ impl Fd {
         self.connect(&UnixAddress { family: libc::AF_UNSPEC as u16, ..UnixAddress::room() })
     }
 
+    /// Makes an unconnected stream poll as TCP does after a failed `connect`: readable, writable, hung up and with an
+    /// error. It is connected to a listener that then closes, so it can never connect again.
+    pub fn break_off(self) -> Result<()> {
+        let listener = helper(libc::SOCK_STREAM)?;
+        // For an empty name the kernel picks an abstract one.
+        listener.bind(&UnixAddress::new(b"")).and_then(|()| listener.listen())?;
+        self.connect(&UnixAddress::new(&listener.unix_name()?))?;
+        // A child that was forked just now would keep the listener open.
+        self.shutdown(libc::SHUT_RDWR)
+    }
+
     /// A cancellation point.
     pub fn accept(self, from: &mut UnixAddress, flags: c_int) -> Result<OwnedFd> {
         let from = ptr::from_mut(from);

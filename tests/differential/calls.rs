@@ -136,6 +136,11 @@ fn switch_on(random: &mut Random) -> Call {
     Call::Set { level, name, value: 1, len: 4 }
 }
 
+/// Mostly on, and then with no time to linger, so that a close resets the connection.
+fn linger(random: &mut Random) -> Call {
+    Call::Set { level: SOL_SOCKET, name: SO_LINGER, value: random.pick(&[1, 1, 1, 0]), len: 8 }
+}
+
 fn call(random: &mut Random, kind: c_int) -> Call {
     let (len, room) = (random.pick(&[0, 1, 5, 5, 2000]), random.pick(&[1, 3, 4096, 4096]));
     let (level, name) = if random.one_in(3) { random.pick(&SWITCHES) } else { random.pick(&OPTIONS) };
@@ -159,6 +164,7 @@ fn call(random: &mut Random, kind: c_int) -> Call {
             Call::Receive { room, flags, control_room: random.pick(&[256, 256, 0, 18, 40]) }
         }
         20 => Call::Shutdown(random.pick(&[SHUT_WR, SHUT_WR, SHUT_RD, SHUT_RDWR, 7])),
+        21 if random.one_in(3) => linger(random),
         21 => Call::Close,
         22 => Call::Dup { into: random.below(SLOTS) },
         23 => Call::Local,
@@ -182,6 +188,7 @@ pub fn sequence(seed: u64) -> Vec<Step> {
     for slot in 0..3 {
         calls.push((slot, open(random, kind)));
         calls.extend((0..random.below(3)).map(|_| (slot, switch_on(random))));
+        calls.extend(random.one_in(5).then(|| (slot, linger(random))));
         if slot == 0 || random.one_in(3) {
             let port = if slot == 0 { Port::Fixed(0) } else { port(random) };
             calls.push((slot, Call::Bind(usual(random, port))));

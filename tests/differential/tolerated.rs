@@ -63,15 +63,17 @@ pub const TOLERATED: &[(&str, Rule)] = &[
         let cut_short = |(step, kernel): &(Step, String)| {
             matches!(step.call, Call::Receive { flags: MSG_WAITALL, .. }) && kernel.starts_with("ok")
         };
-        case.has(listens)
-            && (case.then(connects, disconnects) || case.earlier().iter().any(cut_short) && !case.ends(reads))
+        case.has(listens) && case.earlier().iter().any(cut_short) && !case.ends(reads)
     }),
     ("ports of connections", |case| {
         let looks = |call: &Call| binds(call) || matches!(call, Call::Set { name: IPV6_V6ONLY, .. });
         let failed = case.earlier().iter().any(|(_, kernel)| *kernel == errno(ECONNREFUSED)) || !case.has(listens);
         let later = |call: &Call| looks(call) || failed && *call == Call::Local;
+        let starts_over = case.then(|call| matches!(call, Call::Accept { .. }), disconnects)
+            && case.ends(|call| listens(call) || connects(call) || matches!(call, Call::Local | Call::Get { .. }));
         case.is(SOCK_STREAM)
-            && case.then(|call| connects(call) || matches!(call, Call::Disconnect | Call::Shutdown(_)), later)
+            && (starts_over
+                || case.then(|call| connects(call) || matches!(call, Call::Disconnect | Call::Shutdown(_)), later))
     }),
     ("UDP starting over", |case| {
         case.is(SOCK_DGRAM)

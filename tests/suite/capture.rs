@@ -78,6 +78,16 @@ bodies! { Contract:
         assert_eq!(signals(&read("p")), "SR");
     }
 
+    fn an_abort_shows_as_one_reset_whoever_sees_it() {
+        set("PCAP_FILE", "p");
+        let server = listener("127.0.0.1:4000");
+        let client = || dial("127.0.0.1:4000").and_then(|client| client.abort_on_close(true).map(|()| client)).unwrap();
+        drop(client());
+        holding(client).kill();
+        assert_eq!([(); 2].map(|()| server.accept().unwrap().0.read(9)), [Err(ECONNRESET), Err(ECONNRESET)]);
+        assert_eq!(signals(&read("p")), "SSRSSR");
+    }
+
     fn no_client_port_comes_up_twice() {
         set("PCAP_FILE", "p");
         let (_server, stubborn) = (listener("127.0.0.1:4000"), Sock::new(AF_INET, SOCK_STREAM));

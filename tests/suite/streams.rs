@@ -42,6 +42,42 @@ bodies! { Linux:
         assert_eq!(server.accept().unwrap().1, client.local());
     }
 
+    fn a_refused_connect_polls_as_an_error_until_that_is_taken() {
+        let (client, all) = (Sock::new(AF_INET, SOCK_STREAM | SOCK_NONBLOCK), POLLIN | POLLOUT | POLLRDHUP);
+        assert_eq!(client.connect("127.0.0.1:4000"), Err(EINPROGRESS));
+        assert_eq!(client.poll(all, 1000), all | POLLHUP | POLLERR);
+        assert_eq!((client.read(9), client.poll(all, 0), client.read(9)), (Err(ECONNREFUSED), all | POLLHUP, Ok(vec![])));
+        assert_eq!((client.connect("127.0.0.1:4000"), client.read(9)), (Err(ECONNABORTED), Err(ENOTCONN)));
+    }
+
+    fn epoll_keeps_watching_a_socket_that_tries_again() {
+        let client = Sock::bound(SOCK_STREAM | SOCK_NONBLOCK, "127.0.0.1:4001", &[]).unwrap();
+        let (copy, others) = (client.dup(), [(); 20].map(|()| udp("127.0.0.1:0")));
+        let watch = |socket: &Sock, data| {
+            let set = Sock::of(unsafe { epoll_create1(0) }).unwrap();
+            for (socket, events) in others.iter().map(|other| (other, EPOLLIN)).chain([(socket, EPOLLOUT | EPOLLET)]) {
+                let mut event = epoll_event { events: events as u32, u64: data };
+                assert_eq!(unsafe { epoll_ctl(set.fd(), EPOLL_CTL_ADD, socket.fd(), &mut event) }, 0);
+            }
+            set
+        };
+        let sets = [watch(&client, 7), watch(&copy, u64::MAX)];
+        let next = || {
+            sets.each_ref().map(|set| {
+                let mut event = epoll_event { events: 0, u64: 0 };
+                assert_eq!(unsafe { epoll_wait(set.fd(), &mut event, 1, 1000) }, 1);
+                (event.events as c_int, event.u64)
+            })
+        };
+        next();
+        assert_eq!(client.connect("127.0.0.1:4000"), Err(EINPROGRESS));
+        assert_eq!(next(), [7, u64::MAX].map(|data| (EPOLLOUT | EPOLLERR | EPOLLHUP, data)));
+        let server = listener("127.0.0.1:4000");
+        assert_eq!([(); 2].map(|()| client.connect("127.0.0.1:4000")), [Err(ECONNREFUSED), Err(EINPROGRESS)]);
+        assert_eq!(next(), [7, u64::MAX].map(|data| (EPOLLOUT, data)));
+        assert_eq!((server.accept().unwrap().1, copy.peer()), ("127.0.0.1:4001".into(), Ok("127.0.0.1:4000".into())));
+    }
+
     fn connecting_gives_an_edge_to_an_earlier_epoll_registration() {
         let (_server, client) = (listener("127.0.0.1:4000"), Sock::new(AF_INET, SOCK_STREAM | SOCK_NONBLOCK));
         let (set, mut event) =
@@ -81,6 +117,39 @@ bodies! { Linux:
         client.write(b"unread").and_then(|_| server.write(b"reply")).and_then(|_| server.shutdown(SHUT_WR)).unwrap();
         drop(server);
         assert_eq!([client.read(9), client.read(9)], [Ok(b"reply".into()), Ok(vec![])]);
+    }
+
+    fn closing_without_linger_resets_the_peer_after_its_data() {
+        let (client, server) = pair();
+        server.write(b"last").and_then(|_| server.abort_on_close(true)).unwrap();
+        drop(server);
+        assert_eq!(client.peer(), Err(ENOTCONN));
+        assert_eq!([(); 3].map(|()| client.read(9)), [Ok(b"last".into()), Err(ECONNRESET), Ok(vec![])]);
+    }
+
+    fn linger_is_inherited_and_holds_for_a_killed_process() {
+        let server = listener("127.0.0.1:4000");
+        server.abort_on_close(true).unwrap();
+        let client = dial("127.0.0.1:4000").unwrap();
+        holding(|| server.accept().unwrap()).kill();
+        assert_eq!([(); 2].map(|()| client.send(b"x", MSG_NOSIGNAL)), [Err(ECONNRESET), Err(EPIPE)]);
+    }
+
+    fn an_abort_touches_no_later_connection_between_the_same_ports() {
+        let server = listener("127.0.0.1:4000");
+        for (aborts, end) in [(true, Err(ECONNRESET)), (false, Ok(vec![]))] {
+            let client = Sock::bound(SOCK_STREAM, "127.0.0.1:4001", &[SO_REUSEADDR]).unwrap();
+            client.abort_on_close(aborts).and_then(|()| client.connect("127.0.0.1:4000")).unwrap();
+            let accepted = server.accept().unwrap().0;
+            drop(client);
+            assert_eq!(accepted.read(9), end);
+        }
+    }
+
+    fn dissolving_a_connection_resets_the_peer() {
+        let (client, server) = pair();
+        client.connect_raw(&[0; 16]).unwrap();
+        assert_eq!(server.read(9), Err(ECONNRESET));
     }
 
     fn half_a_connection_still_carries_data() {

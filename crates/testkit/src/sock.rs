@@ -145,6 +145,11 @@ impl Sock {
         self.get_raw(level, name, 4).map(|value| c_int::from_ne_bytes(value.try_into().unwrap()))
     }
 
+    /// Switches `SO_LINGER`, with no time to linger.
+    pub fn abort_on_close(&self, on: bool) -> Outcome<()> {
+        self.set_raw(SOL_SOCKET, SO_LINGER, [c_int::from(on), 0].map(c_int::to_ne_bytes).as_flattened())
+    }
+
     pub fn set_blocking(&self, blocking: bool) {
         assert_eq!(unsafe { fcntl(self.fd(), F_SETFL, if blocking { 0 } else { O_NONBLOCK }) }, 0);
     }

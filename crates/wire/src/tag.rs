@@ -84,7 +84,7 @@ bitflags! {
         const CORK = 1 << 6;
         const SHUT_READ = 1 << 7;
         const SHUT_WRITE = 1 << 8;
-        /// The connection is over, most often because TCP would have seen a reset by now.
+        /// The connection or the attempt is over, most often because TCP would have seen a reset by now.
         const RESET = 1 << 9;
         /// Handed to stdio or `splice`, which move data without calling the library.
         const EXPOSED = 1 << 10;
@@ -140,6 +140,11 @@ impl Tag {
 
     pub fn is_connected(&self) -> bool {
         matches!(self.phase, Phase::Connecting | Phase::Connected)
+    }
+
+    /// Whether a failed `connect` has used the Unix socket up, so that another attempt needs a new one.
+    pub fn is_spent(&self) -> bool {
+        self.has(Flags::RESET) && !self.is_connected()
     }
 
     pub fn holds_port(&self) -> bool {

@@ -9,7 +9,7 @@ use wire::tag::{Flags, Kind, Phase};
 
 use super::{Value, buffers, int, key};
 use crate::config;
-use crate::ops::{datagram, state, stream};
+use crate::ops::{datagram, reset, state};
 use crate::socket::Socket;
 use crate::sys::errno::{ENOPROTOOPT, ENOTCONN};
 use crate::sys::{Errno, Fd, Result, process};
@@ -69,7 +69,7 @@ fn take_error(socket: &mut Socket) -> Option<Errno> {
     if socket.tag.kind == Kind::Udp {
         return pending.inspect(|_| datagram::clear_notice(socket));
     }
-    pending.or_else(|| stream::take_reset(socket))
+    pending.or_else(|| reset::take(socket))
 }
 
 /// The control message from which a server learns the interface of a connection, if it has asked for that.

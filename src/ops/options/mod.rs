@@ -16,7 +16,7 @@ use wire::bytes::Reader;
 use wire::tag::{Flags, Kind};
 use wire::{Buffer, Family};
 
-use super::Outgoing;
+use super::{Outgoing, reset};
 use crate::socket::Socket;
 use crate::sys::errno::{EINVAL, ENOPROTOOPT, EOPNOTSUPP};
 use crate::sys::user::Data;
@@ -152,11 +152,14 @@ fn padded(name: c_int, given: &[u8], most: usize, least: usize) -> Result<Value>
 
 fn set_native(socket: &mut Socket, name: c_int, given: &[u8]) -> Result<()> {
     socket.fd.set_option(name, given)?;
-    if socket.tag.has(Flags::HAS_NATIVE_OPTIONS) {
-        return Ok(());
+    if !socket.tag.has(Flags::HAS_NATIVE_OPTIONS) {
+        socket.tag.flags |= Flags::HAS_NATIVE_OPTIONS;
+        socket.save()?;
     }
-    socket.tag.flags |= Flags::HAS_NATIVE_OPTIONS;
-    socket.save()
+    if name == libc::SO_LINGER && socket.tag.is_connected() {
+        socket.flow().into_iter().for_each(|flow| reset::announce(socket, flow));
+    }
+    Ok(())
 }
 
 /// Copies the options that the Unix socket itself holds.
