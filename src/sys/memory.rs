@@ -3,17 +3,39 @@
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
-use core::sync::atomic::{AtomicPtr, AtomicU64};
+use core::sync::atomic::{AtomicI32, AtomicPtr, AtomicU64};
 use core::{ptr, slice};
 
 use super::errno::ENOMEM;
 use super::sync::SeqCell;
 use super::{Result, raw};
 
+/// Declares large, zeroed statics of which a process touches little. They go after all others, which then share one
+/// page: a page fault for each would be a tenth of what the library adds to a program's start.
+macro_rules! sparse {
+    ($($item:item)*) => {$(
+        #[allow(unsafe_code)]
+        // LLVM gives a section with this prefix no room in the file.
+        #[unsafe(link_section = ".llvm.linkonce.b.sparse")]
+        $item
+    )*};
+}
+pub(crate) use sparse;
+
 pub(super) fn map(len: usize) -> Result<*mut u8> {
     let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
     // SAFETY: a new anonymous mapping disturbs nothing.
     unsafe { raw!(SYS_mmap, 0, len, access, flags | libc::MAP_NORESERVE, -1_isize, 0) }.map(|at| at as *mut u8)
+}
+
+/// A word that is 0 in every child that gets a copy of this memory.
+pub(super) fn wiped_on_fork() -> Result<&'static AtomicI32> {
+    let page = map(size_of::<AtomicI32>())?;
+    // SAFETY: the mapping is new, aligned, zeroed and never removed.
+    unsafe {
+        let _ = raw!(SYS_madvise, page, size_of::<AtomicI32>(), libc::MADV_WIPEONFORK);
+        Ok(AtomicI32::from_ptr(page.cast()))
+    }
 }
 
 /// Moves `value` to the arena for good. Unlike `Box::new`, this does not abort when memory runs out.

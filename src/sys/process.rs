@@ -5,7 +5,9 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 use core::time::Duration;
 
-use super::raw;
+use once_cell::race::OnceRef;
+
+use super::{memory, raw};
 
 unsafe extern "C" {
     static environ: *const *const c_char;
@@ -14,16 +16,18 @@ unsafe extern "C" {
     safe fn pthread_testcancel();
 }
 
-/// The process that this memory belongs to, or 0 before anyone asked.
-static OWNER: AtomicI32 = AtomicI32::new(0);
+/// The process that this memory belongs to. A child with memory of its own finds 0 here, however it was made.
+static OWNER: OnceRef<AtomicI32> = OnceRef::new();
 static STARTED: AtomicBool = AtomicBool::new(false);
 static SANDBOXED: AtomicBool = AtomicBool::new(false);
 
 /// Runs once, when the library is loaded.
 pub fn start() {
+    // Left to the first who asks, that might be a vfork child.
     extern "C" fn adopt() {
-        OWNER.store(id(), Relaxed);
+        OWNER.get().into_iter().for_each(|owner| owner.store(id(), Relaxed));
     }
+    let _ = OWNER.get_or_try_init(memory::wiped_on_fork);
     adopt();
     STARTED.store(true, Relaxed);
     // SAFETY: the handler is async-signal-safe, and the library is never unloaded.
@@ -37,10 +41,12 @@ pub fn id() -> i32 {
 
 /// Like `id` at no cost, except that a `vfork` child gets its parent's.
 pub fn memory_owner() -> i32 {
-    match OWNER.load(Relaxed) {
-        0 => id(),
-        owner => owner,
+    let Some(owner) = OWNER.get() else { return id() };
+    // `clone` and `_Fork` run no fork handler.
+    if owner.load(Relaxed) == 0 {
+        owner.store(id(), Relaxed);
     }
+    owner.load(Relaxed)
 }
 
 /// False in a `vfork` child, whose descriptors are not the ones that the table describes.

@@ -145,4 +145,17 @@ bodies! { Isolated:
         );
         assert_eq!(capture::payload_to(&capture::read("jail.pcap"), 4000), b"tcpudp");
     }
+
+    fn a_child_of_a_raw_clone_keeps_the_network_after_chroot() {
+        let server = listener("127.0.0.1:4000");
+        std::fs::create_dir("jail").unwrap();
+        // As vsftpd makes its sessions.
+        let child = unsafe { syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0) } as pid_t;
+        if child == 0 {
+            let jailed = std::os::unix::fs::chroot("jail").is_ok();
+            unsafe { _exit((!jailed || dial("127.0.0.1:4000").and_then(|client| client.write(b"x")).is_err()).into()) };
+        }
+        assert!(child > 0 && Child(child).wait() == 0);
+        assert_eq!(server.accept().unwrap().0.read(9), Ok(b"x".into()));
+    }
 }
