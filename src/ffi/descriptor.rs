@@ -55,22 +55,22 @@ export! {
     }
 
     fn close(fd: c_int) -> c_int as libc {
-        // SAFETY: the argument is passed on unchanged.
+        // To the program, a spared number is one that is not open.
+        let fd = if descriptor::spared(&(fd as c_uint..=fd as c_uint)).is_some() { -1 } else { fd };
+        // SAFETY: no pointers.
         descriptor::close(Fd(fd), || unsafe { real::close(fd) })
     }
 
     fn close_range(first: c_uint, last: c_uint, flags: c_int) -> c_int as libc {
-        if flags == 0 {
-            descriptor::close_all(first..=last);
-        }
-        // SAFETY: the arguments are passed on unchanged.
-        unsafe { real::close_range(first, last, flags) }
+        let rest = if flags == 0 { descriptor::close_all(first..=last) } else { first };
+        // SAFETY: no pointers.
+        if rest > last.max(first) { 0 } else { unsafe { real::close_range(rest, last, flags) } }
     }
 
     fn closefrom(first: c_int) -> () {
-        descriptor::close_all(first.max(0) as c_uint..=c_uint::MAX);
-        // SAFETY: the argument is passed on unchanged.
-        unsafe { real::closefrom(first) }
+        let rest = descriptor::close_all(first.max(0) as c_uint..=c_uint::MAX);
+        // SAFETY: no pointers.
+        unsafe { real::closefrom(rest as c_int) }
     }
 
     fn pidfd_getfd(process: c_int, fd: c_int, flags: c_uint) -> c_int {

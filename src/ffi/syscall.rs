@@ -84,11 +84,14 @@ export! {
             {
                 plain()
             }
-            libc::SYS_close => crate::ops::descriptor::close(fd, plain),
-            libc::SYS_close_range if c as u32 == 0 => {
-                crate::ops::descriptor::close_all(a as u32..=b as u32);
-                plain()
+            libc::SYS_close if crate::ops::descriptor::spared(&(a as u32..=a as u32)).is_none() => {
+                crate::ops::descriptor::close(fd, plain)
             }
+            libc::SYS_close_range if c as u32 == 0 => match crate::ops::descriptor::close_all(a as u32..=b as u32) {
+                rest if rest > (a as u32).max(b as u32) => 0,
+                // SAFETY: no pointers.
+                rest => unsafe { pass_on(number, [rest.into(), b, c, d, e, f]) },
+            },
             libc::SYS_pidfd_getfd => {
                 let copy = plain();
                 table::forget(Fd(copy as _));

@@ -1,6 +1,6 @@
 //! Reaching the files of the network directory, however long its path and whatever else lies in it.
 
-use core::ops::Deref;
+use core::ops::{Deref, RangeInclusive};
 use core::sync::atomic::Ordering::Relaxed;
 
 use crate::config::Location;
@@ -16,6 +16,13 @@ pub struct Directory(pub &'static Location);
 
 /// The directory that was held open across a `chroot`, its descriptor and its identity.
 static HELD: SeqCell<(&'static Location, Fd, u64)> = SeqCell::new();
+
+/// The descriptor among `numbers` that holds a directory open across a `chroot`.
+#[inline]
+pub fn held_among(numbers: &RangeInclusive<u32>) -> Option<Fd> {
+    let (location, ..) = HELD.get().filter(|(_, fd, _)| numbers.contains(&(fd.0 as u32)))?;
+    Directory(location).held()
+}
 
 /// The path of one file in the directory.
 pub struct Entry {

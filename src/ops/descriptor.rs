@@ -8,7 +8,7 @@ use super::{datagram, reset};
 use crate::capture::Capture;
 use crate::config;
 use crate::log::log;
-use crate::net::directory::Directory;
+use crate::net::directory::{self, Directory};
 use crate::socket::Socket;
 use crate::sys::{Fd, epoll, process};
 use crate::table::{self, Class};
@@ -60,12 +60,23 @@ fn close_socket<T>(socket: &Socket, close: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Closes the wrapped sockets among `numbers`, ahead of a call that closes them all.
-pub fn close_all(numbers: RangeInclusive<u32>) {
+/// The number among `numbers` that must stay open. From inside a `chroot` it is the only way to the network.
+#[inline]
+pub fn spared(numbers: &RangeInclusive<u32>) -> Option<u32> {
+    (!process::is_sandboxed()).then(|| directory::held_among(numbers)).flatten().map(|fd| fd.0 as u32)
+}
+
+/// Closes the wrapped sockets among `numbers`, ahead of a call that closes them all. It also closes everything up to
+/// a spared number, and returns the number from which that call should go on.
+pub fn close_all(numbers: RangeInclusive<u32>) -> u32 {
     // A vfork child's copies are never the last.
     if !process::is_sandboxed() && process::owns_memory() {
         table::wrapped().filter(|fd| numbers.contains(&(fd.0 as u32))).for_each(|fd| close(fd, || fd.close()));
     }
+    spared(&numbers).map_or(*numbers.start(), |spared| {
+        (*numbers.start()..spared).for_each(|number| Fd(number as i32).close());
+        spared + 1
+    })
 }
 
 /// Notes that `copy` has become a copy of `fd`.

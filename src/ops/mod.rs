@@ -18,7 +18,7 @@ use core::ffi::c_int;
 use wire::sockaddr::Sockaddr;
 
 use crate::socket::Socket;
-use crate::sys::errno::{EAGAIN, ENOTSOCK};
+use crate::sys::errno::ENOTSOCK;
 use crate::sys::user::{Data, Room};
 use crate::sys::{Fd, Result, process};
 use crate::table::{self, Class};
@@ -110,7 +110,7 @@ pub fn receive(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Resu
 #[inline(never)]
 fn receive_after_a_look(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Result<Arrival> {
     match Socket::look(fd)? {
-        _ if flags & libc::MSG_ERRQUEUE != 0 => Err(EAGAIN),
+        mut socket if flags & libc::MSG_ERRQUEUE != 0 => datagram::receive_error(&mut socket, room, control),
         socket if socket.class() == Class::Datagram => datagram::receive(fd, room, flags, control),
         socket => stream::receive_carefully(&socket, room, flags),
     }

@@ -210,6 +210,17 @@ impl<'a> Room<'a> {
         self.0
     }
 
+    /// Copies in as much of `bytes` as fits, and returns how much that is.
+    pub fn fill(self, bytes: &[u8]) -> Result<usize> {
+        self.0.parts().iter().try_fold(0, |done, part| {
+            let rest = bytes.get(done..).unwrap_or_default();
+            let piece = rest.get(..part.iov_len).unwrap_or(rest);
+            // SAFETY: the buffers may be overwritten.
+            unsafe { slice_mut(part.iov_base.cast(), piece.len()) }?.copy_from_slice(piece);
+            Ok(done + piece.len())
+        })
+    }
+
     /// Calls `receive` with these buffers and one more, which catches the end of a datagram too long for them.
     /// All threads share that one, so two that overrun at the same moment may see each other's end.
     pub fn with_overrun<T>(self, receive: impl FnOnce(Room<'_>) -> T) -> T {

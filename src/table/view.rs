@@ -34,7 +34,6 @@ pub struct View {
     pub capture: CaptureId,
     pub marks: [Marks; 2],
     pub wants: Wants,
-    pub reports_errors: bool,
     /// `UDP_SEGMENT`, or 0.
     pub segment: u16,
     /// Larger datagrams are not charged to this socket's send buffer, which a deaf receiver would exhaust.

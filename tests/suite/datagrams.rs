@@ -16,6 +16,26 @@ fn membership(group: [u8; 4]) -> Vec<u8> {
 }
 
 bodies! { Linux:
+    fn refused_datagrams_wait_in_the_error_queue() {
+        let (v4, v6) = ((IPPROTO_IP, IP_RECVERR), (IPPROTO_IPV6, IPV6_RECVERR));
+        for (host, asking, (level, kind), icmp) in
+            [("127.0.0.1", v4, v4, [2, 3, 3]), ("[::1]", v6, v6, [3, 1, 4]), ("[::ffff:127.0.0.1]", v4, v6, [2, 3, 3])]
+        {
+            let (socket, to) = (Sock::like(host, SOCK_DGRAM), format!("{host}:4000"));
+            socket.send_to(b"unasked", &to).and_then(|_| socket.set(asking.0, asking.1, 1)).unwrap();
+            socket.send_to(b"first", &to).unwrap();
+            assert_eq!(socket.take(), Err(ECONNREFUSED));
+            socket.send_to(b"second", &to).unwrap();
+            let error = [&ECONNREFUSED.to_ne_bytes()[..], &icmp, &[0; 9], &encode(&format!("{host}:0"))].concat();
+            for (data, flags) in [(b"first", MSG_ERRQUEUE), (b"secon", MSG_ERRQUEUE | MSG_TRUNC)] {
+                let control = vec![(level, kind, error.clone())];
+                let expected = Message { len: 5, data: data.into(), from: to.clone(), flags, control };
+                assert_eq!(socket.receive_message(5, MSG_ERRQUEUE, 99), Ok(expected));
+            }
+            assert_eq!((socket.recv(9, MSG_ERRQUEUE), socket.poll(POLLIN, 0), socket.take()), (Err(EAGAIN), 0, Err(EAGAIN)));
+        }
+    }
+
     fn a_burst_arrives_in_order_after_its_sender_is_gone() {
         for (bound, address) in [("127.0.0.1:4000", "127.0.0.1:4000"), ("[::]:4000", "[::1]:4000")] {
             let receiver = udp(bound);

@@ -8,6 +8,7 @@ use testkit::*;
 
 unsafe extern "C" {
     fn dprintf(fd: c_int, format: *const c_char, ...) -> c_int;
+    fn closefrom(first: c_int);
 }
 
 /// Closes `socket` in a way that the library cannot see, and gives its number.
@@ -144,6 +145,27 @@ bodies! { Isolated:
             (Ok(b"tcp".into()), heard("udp", "127.0.0.1:4001"))
         );
         assert_eq!(capture::payload_to(&capture::read("jail.pcap"), 4000), b"tcpudp");
+    }
+
+    fn closing_every_descriptor_after_chroot_leaves_the_network_in_reach() {
+        let _server = listener("127.0.0.1:4000");
+        std::fs::create_dir("jail").unwrap();
+        let ways: [fn(); 5] = [
+            || (3..9000).for_each(|fd| _ = unsafe { close(fd) }),
+            || assert_eq!(unsafe { close_range(3, c_uint::MAX, 0) }, 0),
+            || unsafe { closefrom(3) },
+            || (3..9000).for_each(|fd| _ = unsafe { syscall(SYS_close, fd) }),
+            || assert_eq!(unsafe { syscall(SYS_close_range, 3, c_uint::MAX, 0) }, 0),
+        ];
+        for close_all in ways {
+            in_child(|| {
+                std::os::unix::fs::chroot("jail").unwrap();
+                let file = std::fs::File::open("/").unwrap().into_raw_fd();
+                close_all();
+                assert_eq!(outcome(unsafe { fcntl(file, F_GETFD) }), Err(EBADF));
+                dial("127.0.0.1:4000").unwrap();
+            });
+        }
     }
 
     fn a_child_of_a_raw_clone_keeps_the_network_after_chroot() {

@@ -18,6 +18,12 @@ fn assert_samples(socket: &Sock) {
 }
 
 bodies! { Linux:
+    fn congestion_control_takes_only_a_known_name() {
+        let socket = Sock::new(AF_INET, SOCK_STREAM);
+        let outcomes = [&b"reno\0"[..], b"nonsense"].map(|name| socket.set_raw(IPPROTO_TCP, TCP_CONGESTION, name));
+        assert_eq!((outcomes, socket.get_raw(IPPROTO_TCP, TCP_CONGESTION, 5)), ([Ok(()), Err(ENOENT)], Ok(b"reno\0".into())));
+    }
+
     fn options_pass_to_accepted_sockets_and_through_exec() {
         if let Some(fd) = after_exec() {
             return assert_samples(&Sock::of(fd.parse().unwrap()).unwrap());
@@ -91,7 +97,9 @@ fn survey() {
             for name in 0..=last {
                 let socket = Sock::new(family, kind);
                 let value = socket.get_raw(level, name, 4).ok().filter(|value| value.len() == 4);
-                let settable = socket.set_raw(level, name, &value.clone().unwrap_or(vec![0; 4])).is_ok();
+                // Four bytes of a congestion control's name may name none.
+                let set = socket.set_raw(level, name, &value.clone().unwrap_or(vec![0; 4]));
+                let settable = set.is_ok() || (level, name, set) == (IPPROTO_TCP, TCP_CONGESTION, Err(ENOENT));
                 println!("option {level} {name} on {family} {kind}: {} {settable}", value.is_some());
             }
         }

@@ -12,10 +12,12 @@ pub struct Key(pub u16, pub u16);
 impl Key {
     pub const NEAR: Self = Self(0xffff, 1);
     pub const FAR: Self = Self(0xffff, 2);
-    /// The port of a connect that failed before the socket had a name.
-    pub const PORT: Self = Self(0xffff, 4);
-    /// The one key that may occur many times.
+    /// Occurs once for each.
     pub const MEMBERSHIP: Self = Self(0xffff, 3);
+    /// The port that a socket without a name shows after a connection or an attempt at one.
+    pub const PORT: Self = Self(0xffff, 4);
+    /// Occurs once for each entry of the error queue: a destination, then the start of the payload.
+    pub const REFUSED: Self = Self(0xffff, 5);
 }
 
 #[derive(Clone, Default)]

@@ -3,10 +3,12 @@
 mod connect;
 mod control;
 mod cork;
+mod errors;
 mod receive;
 mod send;
 
 pub use connect::{connect, disconnect, pin};
+pub use errors::receive_error;
 pub use receive::{clear_notice, receive};
 pub use send::send;
 use wire::label::DEFAULT_HOPS;
@@ -66,7 +68,6 @@ fn fresh_view(fd: Fd) -> Result<Option<View>> {
             marks(v6, libc::IPV6_UNICAST_HOPS, libc::IPV6_MULTICAST_HOPS, libc::IPV6_TCLASS),
         ],
         wants: control::wants(&annex),
-        reports_errors: number(v4, libc::IP_RECVERR, 0) | number(v6, libc::IPV6_RECVERR, 0) != 0,
         segment: annex.int(key(libc::IPPROTO_UDP, libc::UDP_SEGMENT)).unwrap_or(0) as u16,
         // A socket stops polling as writable when a quarter of its buffer is taken, and each deaf receiver holds 11.
         largest_bare: (options::widen_datagram_buffer(fd) / 256).max(1500),

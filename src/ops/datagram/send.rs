@@ -6,7 +6,7 @@ use wire::sockaddr::{self, AF_INET, AF_INET6, AF_UNSPEC, Sockaddr};
 use wire::tag::{Flags, Kind, Pending};
 use wire::{Address, Family};
 
-use super::{connect, control, cork, fresh_view, is_silent, network, receive, remembered_view};
+use super::{connect, control, cork, errors, fresh_view, is_silent, network, receive, remembered_view};
 use crate::capture::Capture;
 use crate::config;
 use crate::log::log;
@@ -197,7 +197,8 @@ fn dispatch(socket: &mut Socket, view: &View, plan: &Plan, data: Data<'_>) -> Re
     if refused {
         log!(DEBUG, "send", "descriptor {} from {} to {}: nobody has the port", fd.0, flow.from, flow.to);
     }
-    let pending = if refused && (to_peer || view.reports_errors) { Pending::Refused } else { Pending::None };
+    let queued = refused && errors::note_refusal(socket, flow.to, data);
+    let pending = if refused && to_peer || queued { Pending::Refused } else { Pending::None };
     if socket.tag.pending != pending {
         socket.tag.pending = pending;
         socket.save()?;

@@ -18,7 +18,7 @@ use wire::{Buffer, Family};
 
 use super::{Outgoing, reset};
 use crate::socket::Socket;
-use crate::sys::errno::{EINVAL, ENOPROTOOPT, EOPNOTSUPP};
+use crate::sys::errno::{EINVAL, ENOENT, ENOPROTOOPT, EOPNOTSUPP};
 use crate::sys::user::Data;
 use crate::sys::{Fd, Result};
 
@@ -144,6 +144,10 @@ fn read_number(level: c_int, name: c_int, given: &[u8]) -> Result<c_int> {
 fn padded(name: c_int, given: &[u8], most: usize, least: usize) -> Result<Value> {
     if given.len() > most && least == 0 || given.is_empty() && name == libc::TCP_CONGESTION {
         return Err(EINVAL);
+    }
+    let until_nul = given.split(|&byte| byte == 0).next().unwrap_or_default();
+    if name == libc::TCP_CONGESTION && !table::is_congestion_control(until_nul) {
+        return Err(ENOENT);
     }
     let mut value = *Value::of(given).put(&[0; 16]);
     value.truncate(given.len().next_multiple_of(4).max(least).min(most));

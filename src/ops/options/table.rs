@@ -264,6 +264,12 @@ pub fn find(level: c_int, name: c_int) -> Option<&'static Known> {
     KNOWN.iter().find(|known| (known.level, known.name) == (level, name))
 }
 
+/// Whether Linux has an algorithm of this name, built in or as a module.
+pub fn is_congestion_control(name: &[u8]) -> bool {
+    let all = b"bbr bic cdg cubic dctcp highspeed htcp hybla illinois lp nv reno scalable vegas veno westwood yeah";
+    all.split(|&byte| byte == b' ').any(|known| known == name)
+}
+
 /// The options of the Unix socket itself that a connection inherits from its listener.
 pub const NATIVE: [c_int; 11] = [
     libc::SO_LINGER,

@@ -1,0 +1,77 @@
+//! The error queue, in which a socket that asked for it finds the datagrams that were refused.
+
+use core::ffi::c_int;
+
+use libc::{IPPROTO_IP, IPPROTO_IPV6, MSG_CTRUNC, MSG_ERRQUEUE, MSG_TRUNC};
+use wire::annex::{Annex, Key};
+use wire::bytes::Reader;
+use wire::control::Writer;
+use wire::tag::Pending;
+use wire::{Address, Buffer, Family, sockaddr};
+
+use super::{key, receive};
+use crate::ops::Arrival;
+use crate::socket::Socket;
+use crate::sys::Result;
+use crate::sys::errno::EAGAIN;
+use crate::sys::user::{Data, Room};
+
+/// The queue shares the annex with the options, and must leave them room.
+const MOST_ENTRIES: usize = 4;
+const MOST_PAYLOAD: usize = 96;
+
+/// The level and name of the option that asks, which are also those of the control message.
+fn option(family: Family) -> (c_int, c_int) {
+    if family == Family::V4 { (IPPROTO_IP, libc::IP_RECVERR) } else { (IPPROTO_IPV6, libc::IPV6_RECVERR) }
+}
+
+fn entries(annex: &Annex) -> impl Iterator<Item = &[u8]> {
+    annex.entries().filter(|entry| entry.0 == Key::REFUSED).map(|entry| entry.1)
+}
+
+/// Queues a refusal of `data`, and returns whether the socket asks for those.
+pub fn note_refusal(socket: &mut Socket, to: Address, data: Data<'_>) -> bool {
+    let (mut annex, (level, name)) = (socket.annex(), option(to.family()));
+    let asked = annex.int(key(level, name)).is_some_and(|on| on != 0);
+    if asked && entries(&annex).count() < MOST_ENTRIES {
+        let (mut entry, mut spare) = (Buffer::<{ 18 + MOST_PAYLOAD }>::new(), [0; MOST_PAYLOAD]);
+        annex.push(Key::REFUSED, entry.put_address(to).put(data.bytes(0..data.len().min(MOST_PAYLOAD), &mut spare)));
+        let _ = socket.set_annex(&annex);
+    }
+    asked
+}
+
+/// A receive with `MSG_ERRQUEUE`.
+pub fn receive_error(socket: &mut Socket, room: Room<'_>, control: &mut [u8]) -> Result<Arrival> {
+    let annex = socket.annex();
+    let mut oldest = Reader(entries(&annex).next().ok_or(EAGAIN)?);
+    let (to, payload) = (oldest.address().ok_or(EAGAIN)?, oldest.0);
+    let len = room.fill(payload)?;
+
+    let mut rest = annex.without(|key, _| key == Key::REFUSED);
+    entries(&annex).skip(1).for_each(|entry| _ = rest.push(Key::REFUSED, entry));
+    socket.set_annex(&rest)?;
+    // The pending error is always that of the next entry.
+    socket.tag.pending = if entries(&rest).next().is_some() { Pending::Refused } else { Pending::None };
+    socket.save()?;
+    if socket.tag.pending == Pending::None {
+        receive::clear_notice(socket);
+    }
+
+    let (family, mut out) = (socket.tag.family, Writer { buffer: control, used: 0, truncated: false });
+    let (level, kind) = option(family);
+    out.put(level, kind, &port_unreachable(to, family));
+    let flags =
+        MSG_ERRQUEUE | if len < payload.len() { MSG_TRUNC } else { 0 } | if out.truncated { MSG_CTRUNC } else { 0 };
+    Ok(Arrival { len, from: Some(sockaddr::write(to, family)), flags, control_len: out.used })
+}
+
+/// A `sock_extended_err`, and the address of the host that sent the ICMP message as a socket of `family` sees it.
+fn port_unreachable(to: Address, family: Family) -> Buffer<44> {
+    let origin_type_code = match to.family() {
+        Family::V4 => [libc::SO_EE_ORIGIN_ICMP, 3, 3],
+        Family::V6 => [libc::SO_EE_ORIGIN_ICMP6, 1, 4],
+    };
+    let offender = sockaddr::write(Address { port: 0, ..to }, family);
+    *Buffer::of(&libc::ECONNREFUSED.to_ne_bytes()).put(&origin_type_code).put(&[0; 9]).put(&offender)
+}
