@@ -125,9 +125,14 @@ impl Directory {
         if self.status(b".").err() == Some(EACCES) { Err(self.0.fail(EACCES)) } else { Ok(()) }
     }
 
-    /// Keeps this network's abstract names apart from those of others.
+    /// Keeps this network's abstract names and hints apart from those of others.
+    #[inline]
     pub fn identity(self) -> u64 {
-        self.0.identity.load(Relaxed)
+        match self.0.identity.load(Relaxed) {
+            // A process that only inherited its sockets has not looked yet, and may have no need of the directory.
+            0 => fs::status(self.0.path).map_or(0, |status| status.identity),
+            known => known,
+        }
     }
 
     pub fn for_each_entry(self, visit: impl FnMut(&[u8])) -> Result<()> {

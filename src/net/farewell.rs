@@ -27,8 +27,6 @@ const MARK: u32 = !(FINISHED | ABORTS);
 impl Network {
     /// The place of the hint for the sender of `flow`, and the bits that tell it from others there.
     fn farewell_slot(self, flow: Flow) -> Option<(&'static AtomicU32, u32)> {
-        // A process that only inherited its sockets has not learned the directory's identity yet.
-        let _ = self.settings.usable();
         let hash = flow.to.hash(flow.from.hash(self.directory().identity()));
         Some((shared::get()?.farewells.get((hash >> 32) as usize % shared::FAREWELLS)?, hash as u32 & MARK))
     }

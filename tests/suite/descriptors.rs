@@ -48,6 +48,15 @@ bodies! { Linux:
         assert_eq!(peer.take(), heard(&client.local(), &datagrams.local()));
     }
 
+    fn an_inherited_connection_sees_its_peer_abort() {
+        if let Some(note) = after_exec() {
+            return assert_eq!(Sock::of(note.parse().unwrap()).unwrap().read(9), Err(ECONNRESET));
+        }
+        let (client, server) = pair();
+        client.abort_on_close(true).map(|()| drop(client)).unwrap();
+        exec_again(&server.fd().to_string());
+    }
+
     fn a_passed_socket_lands_on_a_number_that_was_a_file() {
         let (here, there) = UnixDatagram::pair().map(|(a, b)| (Sock(a.into()), Sock(b.into()))).unwrap();
         in_child(|| {
