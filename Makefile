@@ -10,7 +10,7 @@ SEQUENCES ?= 100000
 
 RELEASE := $(abspath $(CARGO_TARGET_DIR))/release
 LIBRARY := $(RELEASE)/libsocket_wrapper.so
-SOURCES := Cargo.toml Cargo.lock build.rs packaging/soname.rs \
+SOURCES := Cargo.toml Cargo.lock build.rs layout.ld packaging/soname.rs \
 	$(shell find src crates -type f -not -path '*/tests/*' -not -path 'crates/testkit/*')
 LAYOUT := DESTDIR='$(DESTDIR)' BINDIR='$(BINDIR)' LIBDIR='$(LIBDIR)' INCLUDEDIR='$(INCLUDEDIR)' DATADIR='$(DATADIR)'
 

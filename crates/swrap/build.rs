@@ -21,7 +21,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         return Err(format!("building the library failed: {status}").into());
     }
     std::fs::copy(build.join(target).join("release/libsocket_wrapper.so"), out.join("libsocket_wrapper.so"))?;
-    for source in ["src", "crates/wire/src", "build.rs", "packaging/soname.rs", "Cargo.toml", "Cargo.lock"] {
+    for source in ["src", "crates/wire/src", "build.rs", "layout.ld", "packaging/soname.rs", "Cargo.toml", "Cargo.lock"]
+    {
         println!("cargo::rerun-if-changed={}", project.join(source).display());
     }
     Ok(())

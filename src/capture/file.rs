@@ -14,7 +14,6 @@ use super::turn::Turn;
 use crate::config::{Location, Settings};
 use crate::sys::errno::{EAGAIN, EEXIST, EINVAL, ENOENT, ENOSPC};
 use crate::sys::fs::{self, Status};
-use crate::sys::memory::sparse;
 use crate::sys::process::{self, Backoff};
 use crate::sys::sync::{Guard, ProcessLock};
 use crate::sys::user::Data;
@@ -41,10 +40,7 @@ struct Open {
     process: i32,
 }
 
-sparse! {
-    static WRITER: ProcessLock<Writer> =
-        ProcessLock::new(Writer { open: None, batch: [0; BATCH], gathered: [0; 1 << 16] });
-}
+static WRITER: ProcessLock<Writer> = ProcessLock::new(Writer { open: None, batch: [0; BATCH], gathered: [0; 1 << 16] });
 
 /// Sole use of the capture file. What is recorded goes out in one append when this is dropped.
 pub struct Capture {

@@ -10,18 +10,6 @@ use super::errno::ENOMEM;
 use super::sync::SeqCell;
 use super::{Result, raw};
 
-/// Declares large, zeroed statics of which a process touches little. They go after all others, which then share one
-/// page: a page fault for each would be a tenth of what the library adds to a program's start.
-macro_rules! sparse {
-    ($($item:item)*) => {$(
-        #[allow(unsafe_code)]
-        // LLVM gives a section with this prefix no room in the file.
-        #[unsafe(link_section = ".llvm.linkonce.b.sparse")]
-        $item
-    )*};
-}
-pub(crate) use sparse;
-
 pub(super) fn map(len: usize) -> Result<*mut u8> {
     let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
     // SAFETY: a new anonymous mapping disturbs nothing.

@@ -10,7 +10,6 @@ use core::sync::atomic::Ordering::Relaxed;
 use libc::iovec;
 
 use super::errno::{EFAULT, EINVAL};
-use super::memory::sparse;
 use super::{Errno, Result, process, raw};
 
 /// The smallest page of either architecture.
@@ -22,11 +21,9 @@ pub enum Access {
     Write = 1,
 }
 
-sparse! {
-    /// Pages that the kernel has vouched for, each with its `Access` in the low bit. A program that uses its buffers
-    /// again therefore pays no system call.
-    static KNOWN: [AtomicUsize; 512] = [const { AtomicUsize::new(0) }; 512];
-}
+/// Pages that the kernel has vouched for, each with its `Access` in the low bit. A program that uses its buffers
+/// again therefore pays no system call.
+static KNOWN: [AtomicUsize; 512] = [const { AtomicUsize::new(0) }; 512];
 
 #[inline]
 pub fn check(start: *const c_void, len: usize, access: Access) -> Result<()> {
@@ -224,9 +221,7 @@ impl<'a> Room<'a> {
     /// Calls `receive` with these buffers and one more, which catches the end of a datagram too long for them.
     /// All threads share that one, so two that overrun at the same moment may see each other's end.
     pub fn with_overrun<T>(self, receive: impl FnOnce(Room<'_>) -> T) -> T {
-        sparse! {
-            static mut OVERRUN: [u8; 1 << 16] = [0; 1 << 16];
-        }
+        static mut OVERRUN: [u8; 1 << 16] = [0; 1 << 16];
         let mut parts = [iovec { iov_base: (&raw mut OVERRUN).cast(), iov_len: 1 << 16 }; 16];
         let own = self.0.parts();
         parts.iter_mut().zip(own).for_each(|(to, from)| *to = *from);

@@ -14,7 +14,7 @@ pub use view::{Marks, View, Wants};
 use wire::Name;
 
 use crate::config::Settings;
-use crate::sys::memory::{LazyArray, Zeroed, sparse};
+use crate::sys::memory::{LazyArray, Zeroed};
 use crate::sys::sync::SeqCell;
 use crate::sys::{Fd, process};
 
@@ -62,11 +62,9 @@ type Shortcuts = (SeqCell<Option<LastSend>>, SeqCell<Option<LastReceive>>);
 /// Mapped a chunk at a time.
 type Column<T> = [LazyArray<T, CHUNK>; SIZE / CHUNK];
 
-sparse! {
-    static CLASSES: [AtomicU8; SIZE] = [const { AtomicU8::new(0) }; SIZE];
-    static ENTRIES: Column<Entry> = [const { LazyArray::new() }; SIZE / CHUNK];
-    static SHORTCUTS: Column<Shortcuts> = [const { LazyArray::new() }; SIZE / CHUNK];
-}
+static CLASSES: [AtomicU8; SIZE] = [const { AtomicU8::new(0) }; SIZE];
+static ENTRIES: Column<Entry> = [const { LazyArray::new() }; SIZE / CHUNK];
+static SHORTCUTS: Column<Shortcuts> = [const { LazyArray::new() }; SIZE / CHUNK];
 /// How many descriptors are marked as wrapped, and one more than the highest that ever was.
 static WRAPPED: AtomicUsize = AtomicUsize::new(0);
 static END: AtomicUsize = AtomicUsize::new(0);
