@@ -150,5 +150,10 @@ pub fn restart(socket: &mut Socket) -> Result<()> {
     let chosen = socket.tag.has(Flags::PORT_CHOSEN);
     (socket.tag.phase, socket.tag.far) = (Phase::Idle, Far::None);
     open::renew(socket)?;
-    address.map_or(Ok(()), |address| claim(socket, address, chosen))
+    let Some(address) = address else { return Ok(()) };
+    match claim(socket, address, chosen) {
+        // A copy of the old socket in another process still has the name.
+        Err(EADDRINUSE) if !chosen => claim(socket, Address { port: 0, ..address }, false),
+        outcome => outcome,
+    }
 }

@@ -12,6 +12,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/epoll.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <sys/time.h>
@@ -40,6 +41,21 @@ static void connect_pair(int type, int fds[2]) {
     fds[0] = client.fd;
     fds[1] = type == SOCK_DGRAM ? dup(server.fd) : accept(server.fd, NULL, NULL);
     CHECK(close(server.fd) == 0);
+}
+
+/* The second attempt needs a new Unix socket, in the epoll set too. */
+static void be_refused_twice(void) {
+    struct end deaf = open_end(SOCK_STREAM), client = open_end(SOCK_STREAM | SOCK_NONBLOCK);
+    struct epoll_event event = { 0 };
+    int set = epoll_create1(0), count;
+    CHECK(epoll_ctl(set, EPOLL_CTL_ADD, client.fd, &event) == 0);
+    for (int attempt = 0; attempt < 2; attempt++) {
+        CHECK(connect(client.fd, (struct sockaddr *)&deaf.at, sizeof deaf.at) < 0 && errno == EINPROGRESS);
+        while ((count = epoll_wait(set, &event, 1, 5000)) < 0) CHECK(errno == EINTR);
+        CHECK(count == 1 && event.events & EPOLLERR);
+        CHECK(connect(client.fd, (struct sockaddr *)&deaf.at, sizeof deaf.at) < 0 && errno == ECONNREFUSED);
+    }
+    CHECK(close(set) == 0 && close(deaf.fd) == 0 && close(client.fd) == 0);
 }
 
 /* Takes the library's deepest paths: a roster, an annex, a courier and a backlog. */
@@ -75,7 +91,7 @@ static void in_signal_handlers(void) {
     sigset_t alarm;
     signal(SIGALRM, interrupt);
     ualarm(300, 0);
-    while (interruptions < 100) exercise();
+    while (interruptions < 100) exercise(), be_refused_twice();
     sigemptyset(&alarm), sigaddset(&alarm, SIGALRM), sigprocmask(SIG_BLOCK, &alarm, NULL);
 }
 
@@ -150,7 +166,7 @@ static void under_cancellation(void) {
     }
 }
 
-static void *exercise_once(void *unused) { return exercise(), NULL; }
+static void *exercise_once(void *unused) { return exercise(), be_refused_twice(), NULL; }
 
 static void on_a_small_stack(void) {
     pthread_attr_t attributes;

@@ -32,7 +32,8 @@ bodies! { Linux:
                 let expected = Message { len: 5, data: data.into(), from: to.clone(), flags, control };
                 assert_eq!(socket.receive_message(5, MSG_ERRQUEUE, 99), Ok(expected));
             }
-            assert_eq!((socket.recv(9, MSG_ERRQUEUE), socket.poll(POLLIN, 0), socket.take()), (Err(EAGAIN), 0, Err(EAGAIN)));
+            assert_eq!((socket.recv(9, MSG_ERRQUEUE), socket.poll(POLLIN, 0)), (Err(EAGAIN), 0));
+            assert_eq!(socket.take(), Err(EAGAIN));
         }
     }
 

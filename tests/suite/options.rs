@@ -21,7 +21,8 @@ bodies! { Linux:
     fn congestion_control_takes_only_a_known_name() {
         let socket = Sock::new(AF_INET, SOCK_STREAM);
         let outcomes = [&b"reno\0"[..], b"nonsense"].map(|name| socket.set_raw(IPPROTO_TCP, TCP_CONGESTION, name));
-        assert_eq!((outcomes, socket.get_raw(IPPROTO_TCP, TCP_CONGESTION, 5)), ([Ok(()), Err(ENOENT)], Ok(b"reno\0".into())));
+        assert_eq!(outcomes, [Ok(()), Err(ENOENT)]);
+        assert_eq!(socket.get_raw(IPPROTO_TCP, TCP_CONGESTION, 5), Ok(b"reno\0".into()));
     }
 
     fn options_pass_to_accepted_sockets_and_through_exec() {

@@ -46,8 +46,18 @@ bodies! { Linux:
         let (client, all) = (Sock::new(AF_INET, SOCK_STREAM | SOCK_NONBLOCK), POLLIN | POLLOUT | POLLRDHUP);
         assert_eq!(client.connect("127.0.0.1:4000"), Err(EINPROGRESS));
         assert_eq!(client.poll(all, 1000), all | POLLHUP | POLLERR);
-        assert_eq!((client.read(9), client.poll(all, 0), client.read(9)), (Err(ECONNREFUSED), all | POLLHUP, Ok(vec![])));
+        assert_eq!((client.read(9), client.poll(all, 0)), (Err(ECONNREFUSED), all | POLLHUP));
+        assert_eq!(client.read(9), Ok(vec![]));
         assert_eq!((client.connect("127.0.0.1:4000"), client.read(9)), (Err(ECONNABORTED), Err(ENOTCONN)));
+    }
+
+    fn a_bound_socket_can_try_again_while_a_child_has_a_copy() {
+        let client = Sock::bound(SOCK_STREAM | SOCK_NONBLOCK, "127.0.1.1:0", &[]).unwrap();
+        let _child = holding(|| ());
+        assert_eq!([(); 2].map(|()| client.connect("127.0.0.1:4000")), [Err(EINPROGRESS), Err(ECONNREFUSED)]);
+        let server = listener("127.0.0.1:4000");
+        assert_eq!(client.connect("127.0.0.1:4000"), Err(EINPROGRESS));
+        assert_eq!(server.accept().unwrap().1, format!("127.0.1.1:{}", client.port()));
     }
 
     fn epoll_keeps_watching_a_socket_that_tries_again() {

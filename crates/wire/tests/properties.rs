@@ -116,7 +116,12 @@ fn damaged() -> impl Strategy<Value = Vec<u8>> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, cases: 2000, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        cases: 2000,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn a_name_reads_back(name in name()) {
@@ -135,7 +140,12 @@ proptest! {
     }
 
     #[test]
-    fn a_label_reads_back(name in name(), capture in 0..1_u32 << label::CAPTURE_ID_BITS, envelope in envelope(), folder in "(/[a-z.]{0,5}[a-z]){0,3}") {
+    fn a_label_reads_back(
+        name in name(),
+        capture in 0..1_u32 << label::CAPTURE_ID_BITS,
+        envelope in envelope(),
+        folder in "(/[a-z.]{0,5}[a-z]){0,3}",
+    ) {
         let in_folder = |rest: &[u8]| Label::parse(&[folder.as_bytes(), rest].concat());
         prop_assert_eq!(in_folder(&label::spelled(name, capture)), Some(Label::File { name, capture: Some(capture) }));
         prop_assert_eq!(in_folder(format!("/{name}\0").as_bytes()), Some(Label::File { name, capture: None }));
@@ -167,63 +177,107 @@ proptest! {
     #[test]
     fn an_annex_keeps_what_fits(values in vec((1..9_u16, vec(any::<u8>(), 0..300)), 0..12)) {
         let mut annex = Annex::default();
-        let kept: Vec<_> = values.iter().map(|(name, value)| (Key(6, *name), &value[..])).filter(|(key, value)| annex.push(*key, value)).collect();
+        let kept: Vec<_> = values
+            .iter()
+            .map(|(name, value)| (Key(6, *name), &value[..]))
+            .filter(|(key, value)| annex.push(*key, value))
+            .collect();
         let padded = Annex::decode(&[annex.bytes(), &[0; 3]].concat());
         prop_assert_eq!(padded.entries().collect::<Vec<_>>(), kept);
     }
 
     #[test]
-    fn control_messages_read_back_and_stay_within_their_buffer(messages in vec((any::<i32>(), vec(any::<u8>(), 0..20)), 0..4), room in 0..200_usize) {
+    fn control_messages_read_back_and_stay_within_their_buffer(
+        messages in vec((any::<i32>(), vec(any::<u8>(), 0..20)), 0..4),
+        room in 0..200_usize,
+    ) {
         let mut buffer = vec![0; room];
         let mut writer = control::Writer { buffer: &mut buffer, used: 0, truncated: false };
         messages.iter().for_each(|(kind, data)| writer.put(41, *kind, data));
-        let read: Vec<_> = control::messages(&writer.buffer[..writer.used]).map(|message| message.map(|it| (it.kind, it.data.to_vec())).unwrap()).collect();
+        let read: Vec<_> = control::messages(&writer.buffer[..writer.used])
+            .map(|message| message.map(|it| (it.kind, it.data.to_vec())).unwrap())
+            .collect();
         prop_assert_eq!(read == messages, !writer.truncated);
     }
 
     #[test]
-    fn live_entries_of_a_ring_never_overlap(capacity in 1..200_000_u32, steps in vec(proptest::option::weighted(0.6, any::<u16>()), 0..200)) {
+    fn live_entries_of_a_ring_never_overlap(
+        capacity in 1..200_000_u32,
+        steps in vec(proptest::option::weighted(0.6, any::<u16>()), 0..200),
+    ) {
         let (mut ring, mut live) = (Ring::new(capacity), VecDeque::new());
         for step in steps {
             if let Some(len) = step {
                 let Some(start) = ring.push(len) else { continue };
                 let end = start + queue::ENTRY_LEN as u64 + u64::from(len);
-                prop_assert!(end < u64::from(capacity) + 140_000 && live.iter().all(|&(from, to, _)| end <= from || to <= start));
+                prop_assert!(
+                    end < u64::from(capacity) + 140_000 && live.iter().all(|&(from, to, _)| end <= from || to <= start)
+                );
                 live.push_back((start, end, len));
             } else if let Some((_, _, len)) = live.pop_front() {
                 ring.pop(len);
             }
-            prop_assert_eq!((ring.front(), Ring::decode(&ring.encode())), (live.front().map(|entry| entry.0), Some(ring)));
+            prop_assert_eq!(
+                (ring.front(), Ring::decode(&ring.encode())),
+                (live.front().map(|entry| entry.0), Some(ring))
+            );
         }
     }
 
     #[test]
-    fn frames_parse_and_have_correct_checksums(envelope in envelope(), payload in vec(any::<u8>(), 0..3000), numbers in any::<(u32, u32)>(), flags in 0..32_u8) {
-        let segment = Segment { control: Control::from_bits_retain(flags), sequence: numbers.0, acknowledged: numbers.1 };
+    fn frames_parse_and_have_correct_checksums(
+        envelope in envelope(),
+        payload in vec(any::<u8>(), 0..3000),
+        numbers in any::<(u32, u32)>(),
+        flags in 0..32_u8,
+    ) {
+        let segment =
+            Segment { control: Control::from_bits_retain(flags), sequence: numbers.0, acknowledged: numbers.1 };
         for headers in [frame::tcp(&envelope, segment, 1500, &payload), frame::udp(&envelope, &payload)] {
             let bytes = [&headers.unwrap()[..], &payload].concat();
             let packet = testkit::capture::parse(&bytes);
             let Flow { from, to } = envelope.flow;
-            prop_assert_eq!((packet.from, packet.to, packet.hops, &packet.payload), ((from.ip, from.port).into(), (to.ip, to.port).into(), envelope.hops, &payload));
+            prop_assert_eq!(
+                (packet.from, packet.to, packet.hops, &packet.payload),
+                ((from.ip, from.port).into(), (to.ip, to.port).into(), envelope.hops, &payload)
+            );
             if let Some(TransportSlice::Tcp(tcp)) = SlicedPacket::from_ip(&bytes).unwrap().transport {
-                prop_assert_eq!((tcp.sequence_number(), tcp.acknowledgment_number(), tcp.slice()[13]), (numbers.0, numbers.1, flags));
+                prop_assert_eq!(
+                    (tcp.sequence_number(), tcp.acknowledgment_number(), tcp.slice()[13]),
+                    (numbers.0, numbers.1, flags)
+                );
             }
         }
     }
 
     #[test]
     fn no_parser_panics_and_each_stays_in_range(bytes in damaged(), word in any::<u64>()) {
-        let _ = (Name::parse(&bytes), Label::parse(&bytes), Member::decode(&bytes), Membership::decode(&bytes), Tag::decode(word));
-        let _ = (Ring::decode(&bytes), queue::decode_entry(&bytes), [Family::V4, Family::V6].map(|family| sockaddr::read(&bytes, family)));
+        let _ = (
+            Name::parse(&bytes),
+            Label::parse(&bytes),
+            Member::decode(&bytes),
+            Membership::decode(&bytes),
+            Tag::decode(word),
+        );
+        let _ = (
+            Ring::decode(&bytes),
+            queue::decode_entry(&bytes),
+            [Family::V4, Family::V6].map(|family| sockaddr::read(&bytes, family)),
+        );
         let _ = (variable::host(&bytes), variable::subnet(&bytes), variable::switch(&bytes));
-        prop_assert!(Annex::decode(&bytes).bytes().len() <= bytes.len() && control::messages(&bytes).count() <= bytes.len() / 16);
+        prop_assert!(
+            Annex::decode(&bytes).bytes().len() <= bytes.len() && control::messages(&bytes).count() <= bytes.len() / 16
+        );
         prop_assert!(!Escaped(&bytes).to_string().chars().any(char::is_control));
     }
 
     #[test]
     fn numbers_in_variables_keep_to_their_ranges(text in "[+-]?[0-9]{0,6}|[0-9]{30}") {
         let number = text.parse::<u128>().ok();
-        prop_assert_eq!(variable::host(text.as_bytes()).map(|host| host.number().into()), number.filter(|number| (1..=254).contains(number)));
+        prop_assert_eq!(
+            variable::host(text.as_bytes()).map(|host| host.number().into()),
+            number.filter(|number| (1..=254).contains(number))
+        );
         prop_assert_eq!(variable::mtu(text.as_bytes()).is_some(), matches!(number, Some(0 | 512..=32768)));
         prop_assert_eq!(variable::debug_level(text.as_bytes()).is_some(), matches!(number, Some(0..=3)));
         let most = number.map(|number| if number == 0 { 65535 } else { number.min(262_140) as usize });
