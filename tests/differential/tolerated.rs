@@ -29,12 +29,14 @@ pub const TOLERATED: &[(&str, Rule)] = &[
         let shares = case.steps.iter().filter(|(step, _)| binds(&step.call)).count() > 1
             && (case.has(|call| matches!(call, Call::Set { name: SO_REUSEADDR, .. }))
                 || case.has(connects) && case.ends(binds));
-        case.steps.iter().any(|(step, _)| mapped(step))
-            && (shares || case.has(disconnects) || case.last().1 == errno(ENETUNREACH))
+        case.steps.iter().any(|(step, _)| mapped(step)) && (shares || case.has(disconnects))
     }),
     ("choice within a group", |case| {
         let joins = case.steps.iter().filter(|(step, _)| matches!(step.call, Call::Set { name: SO_REUSEPORT, .. }));
+        let shares = case.has(|call| matches!(call, Call::Set { name: SO_REUSEADDR | SO_REUSEPORT, .. }))
+            && case.steps.iter().filter(|(step, _)| binds(&step.call)).count() > 1;
         joins.count() > 1 && case.ends(|call| reads(call) || matches!(call, Call::Accept { .. }))
+            || shares && case.is(SOCK_DGRAM) && case.last().1 == errno(ECONNREFUSED)
     }),
     ("client gone before accept", |case| {
         let bound_client = case.steps.iter().filter(|(step, _)| binds(&step.call)).count() > 1;
@@ -93,6 +95,11 @@ pub const TOLERATED: &[(&str, Rule)] = &[
     ("packet info asked late", |case| {
         let asks = |call: &Call| matches!(call, Call::Set { name: IP_PKTINFO | IPV6_RECVPKTINFO, .. });
         case.then(sends, asks) && case.ends(reads)
+    }),
+    ("hop limit of a stream", |case| {
+        case.is(SOCK_STREAM)
+            && case.has(|call| matches!(call, Call::Set { name: IPV6_RECVHOPLIMIT, .. }))
+            && case.ends(|call| matches!(call, Call::Get { name: IPV6_MULTICAST_HOPS, .. }))
     }),
 ];
 

@@ -4,6 +4,13 @@ use libc::*;
 use testkit::*;
 
 bodies! { Linux:
+    fn nothing_is_routed_from_a_mapped_broadcast_address() {
+        for kind in [SOCK_STREAM, SOCK_DGRAM] {
+            let socket = Sock::bound(kind, "[::ffff:127.255.255.255]:0", &[]).unwrap();
+            assert_eq!(socket.connect("[::ffff:127.0.0.1]:4000"), Err(ENETUNREACH));
+        }
+    }
+
     fn a_fresh_socket_has_no_addresses() {
         assert_eq!(Sock::new(AF_INET, SOCK_STREAM).local(), "0.0.0.0:0");
         assert_eq!(Sock::new(AF_INET6, SOCK_DGRAM).local(), "[::]:0");
