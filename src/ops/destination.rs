@@ -39,9 +39,9 @@ pub fn route(network: Network, tag: &Tag, name: Option<Name>, bound: IpAddr, mut
         _ if to.ip.is_ipv4() && tag.has(Flags::V6_ONLY) || !network.has(to.ip) => return Err(ENETUNREACH),
         _ if to.ip.is_ipv6() && bound.is_ipv4() => return Err(EAFNOSUPPORT),
         Scope::Broadcast | Scope::Multicast if tag.kind != Kind::Udp => return Err(ENETUNREACH),
-        Scope::Broadcast if !tag.has(Flags::BROADCAST) => return Err(EACCES),
         // An IPv6 socket keeps a mapped broadcast address as its source, and nothing is routed from there.
         _ if tag.family == Family::V6 && subnet.scope(bound) == Scope::Broadcast => return Err(ENETUNREACH),
+        Scope::Broadcast if !tag.has(Flags::BROADCAST) => return Err(EACCES),
         _ => {}
     }
     // A dual-stack socket that is connected over IPv6 can still send to IPv4.

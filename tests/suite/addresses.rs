@@ -8,6 +8,7 @@ bodies! { Linux:
         for kind in [SOCK_STREAM, SOCK_DGRAM] {
             let socket = Sock::bound(kind, "[::ffff:127.255.255.255]:0", &[]).unwrap();
             assert_eq!(socket.connect("[::ffff:127.0.0.1]:4000"), Err(ENETUNREACH));
+            assert_eq!(socket.connect("[::ffff:127.255.255.255]:4000"), Err(ENETUNREACH));
         }
     }
 
