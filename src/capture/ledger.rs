@@ -83,9 +83,8 @@ impl Account {
         self.fields().1.load(Relaxed) & event.bit() != 0
     }
 
-    /// Returns whether the event is new.
-    pub fn note(self, event: Event) -> bool {
-        self.fields().1.fetch_or(event.bit(), Relaxed) & event.bit() == 0
+    pub fn note(self, event: Event) {
+        self.fields().1.fetch_or(event.bit(), Relaxed);
     }
 
     fn is_over(self) -> bool {

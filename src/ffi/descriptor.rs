@@ -56,7 +56,7 @@ export! {
 
     fn close(fd: c_int) -> c_int as libc {
         // To the program, a spared number is one that is not open.
-        let fd = if descriptor::spared(&(fd as c_uint..=fd as c_uint)).is_some() { -1 } else { fd };
+        let fd = if descriptor::is_spared(Fd(fd)) { -1 } else { fd };
         // SAFETY: no pointers.
         descriptor::close(Fd(fd), || unsafe { real::close(fd) })
     }

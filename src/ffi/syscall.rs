@@ -84,9 +84,7 @@ export! {
             {
                 plain()
             }
-            libc::SYS_close if crate::ops::descriptor::spared(&(a as u32..=a as u32)).is_none() => {
-                crate::ops::descriptor::close(fd, plain)
-            }
+            libc::SYS_close if !crate::ops::descriptor::is_spared(fd) => crate::ops::descriptor::close(fd, plain),
             libc::SYS_close_range if c as u32 == 0 => match crate::ops::descriptor::close_all(a as u32..=b as u32) {
                 rest if rest > (a as u32).max(b as u32) => 0,
                 // SAFETY: no pointers.

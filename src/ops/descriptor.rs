@@ -62,8 +62,13 @@ fn close_socket<T>(socket: &Socket, close: impl FnOnce() -> T) -> T {
 
 /// The number among `numbers` that must stay open. From inside a `chroot` it is the only way to the network.
 #[inline]
-pub fn spared(numbers: &RangeInclusive<u32>) -> Option<u32> {
+fn spared(numbers: &RangeInclusive<u32>) -> Option<u32> {
     (!process::is_sandboxed()).then(|| directory::held_among(numbers)).flatten().map(|fd| fd.0 as u32)
+}
+
+#[inline]
+pub fn is_spared(fd: Fd) -> bool {
+    spared(&(fd.0 as u32..=fd.0 as u32)).is_some()
 }
 
 /// Closes the wrapped sockets among `numbers`, ahead of a call that closes them all. It also closes everything up to
