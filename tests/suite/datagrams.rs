@@ -138,17 +138,6 @@ bodies! { Linux:
         assert_eq!(socket.take(), heard("x", "127.0.0.1:4001"));
     }
 
-    fn threads_that_race_to_send_first_share_one_port() {
-        let receiver = udp("127.0.0.1:4000");
-        for _ in 0..200 {
-            let (socket, start) = (Sock::new(AF_INET, SOCK_DGRAM), std::sync::Barrier::new(3));
-            std::thread::scope(|scope| {
-                (0..3).for_each(|_| _ = scope.spawn(|| (start.wait(), socket.send_to(b"x", "127.0.0.1:4000").unwrap())))
-            });
-            (0..3).for_each(|_| assert_eq!(receiver.take(), heard("x", &format!("127.0.0.1:{}", socket.port()))));
-        }
-    }
-
     fn truncation_is_reported() {
         let socket = udp("[::1]:4000");
         (0..2).for_each(|_| _ = socket.send_to(b"abcdef", "[::1]:4000").unwrap());
@@ -216,6 +205,18 @@ bodies! { Contract:
         let server = udp("127.0.0.1:53");
         assert_eq!((socket.write(b"x"), socket.is_readable(), socket.take()), (Ok(1), false, Err(EAGAIN)));
         assert_eq!(server.drain(), ["x"]);
+    }
+
+    /// Linux is no reference here: a thread that overtakes the one that is binding can send from port 0.
+    fn threads_that_race_to_send_first_share_one_port() {
+        let receiver = udp("127.0.0.1:4000");
+        for _ in 0..200 {
+            let (socket, start) = (Sock::new(AF_INET, SOCK_DGRAM), std::sync::Barrier::new(3));
+            std::thread::scope(|scope| {
+                (0..3).for_each(|_| _ = scope.spawn(|| (start.wait(), socket.send_to(b"x", "127.0.0.1:4000").unwrap())))
+            });
+            (0..3).for_each(|_| assert_eq!(receiver.take(), heard("x", &format!("127.0.0.1:{}", socket.port()))));
+        }
     }
 
     fn a_backlog_goes_with_its_killed_receiver() {
