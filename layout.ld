@@ -5,7 +5,8 @@ SECTIONS {
     .text.first : {
         *crtbeginS.o(.text*) *libc_nonshared.a:*(.text*)
         *(.text.*START* .text.*ARGV_INIT* .text.*once_cell* .text.*real7resolve* .text.*3sys7process*)
-        *(.text.socket .text.*open6create* .text.*open10check_room* .text.*Socket4save* .text.*table5store*)
+        *(.text.socket .text.*open6create* .text.*open10check_room* .text.*table5store*)
+        *(.text.*Socket*7save_as* .text.*Socket*5store*)
         *(.text.*6config* .text.*3sys6memory* .text.*3sys2fs6Status* .text.*__rust_*alloc* .text.*finish_grow*)
     }
 } INSERT BEFORE .text;

@@ -131,15 +131,11 @@ impl Network {
         let lock = self.directory().lock();
         self.admit(&lock, member, Some(member.name))?;
         listen()?;
-        self.update(&lock, Member { traits: member.traits | Traits::LISTENING, ..member }, core::iter::empty())
+        self.publish(&lock, Member { traits: member.traits | Traits::LISTENING, ..member }, core::iter::empty())
     }
 
     /// Tells the network what has changed about a bound socket.
-    pub fn publish(self, member: Member, memberships: impl Iterator<Item = Membership>) -> Result<()> {
-        self.update(&self.directory().lock(), member, memberships)
-    }
-
-    fn update(self, lock: &Lock, member: Member, memberships: impl Iterator<Item = Membership>) -> Result<()> {
+    pub fn publish(self, lock: &Lock, member: Member, memberships: impl Iterator<Item = Membership>) -> Result<()> {
         let order = self.directory().listed(member.name).map_or(0, |listed| listed.order);
         let described = self.describe(lock, Member { order, ..member }, memberships);
         if member.name.protocol == Protocol::Udp {

@@ -43,7 +43,7 @@ fn take_connection(listener: &Socket, flags: c_int) -> Result<(Fd, Flow)> {
     let same_network = |now: &&config::Settings| now.directory.path == listener.settings.directory.path;
     let settings = config::current().ok().flatten().filter(same_network).unwrap_or(listener.settings);
     let tag = Tag::new(listener.tag.kind, listener.tag.family, listener.tag.subnet);
-    let mut socket = Socket { fd: *fd, tag: Tag { phase: Phase::Connected, flags: Flags::ACCEPTED, ..tag }, settings };
+    let mut socket = Socket::new(*fd, Tag { phase: Phase::Connected, flags: Flags::ACCEPTED, ..tag }, settings);
     options::inherit(listener, &mut socket)?;
     socket.set_bound_ip(member.name, flow.to.ip)?;
     socket.set_peer(flow.from)?;

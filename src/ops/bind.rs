@@ -65,7 +65,8 @@ fn claim(socket: &mut Socket, address: Address, port_chosen: bool) -> Result<()>
     }
     let datagrams = bound.tag.kind == Kind::Udp;
     let capture = if datagrams { Capture::last_id(bound.settings) } else { 0 };
-    let claimed = bound.network().claim(bound.fd, bound.member_at(bound.name_for(address), address.ip), capture);
+    let wanted = bound.member_at(bound.name_for(address), address.ip);
+    let claimed = bound.network().claim(bound.fd, wanted, capture);
     // `EINVAL` means that the name is the work of another thread or process.
     if claimed.is_err_and(|errno| errno != EINVAL) && socket.fd.unix_name().is_ok_and(|name| !name.is_empty()) {
         let _ = open::renew(socket);
@@ -79,8 +80,10 @@ fn claim(socket: &mut Socket, address: Address, port_chosen: bool) -> Result<()>
         bound.tag.flags |= Flags::V6_ONLY;
     }
     *socket = bound;
-    socket.save_as(|| Some(name))?;
-    if socket.annex().get(Key::MEMBERSHIP).is_some() { socket.publish() } else { Ok(()) }
+    socket.save_as(Some(name))?;
+    // Another thread may have set an option meanwhile.
+    let changed = socket.member_at(wanted.name, address.ip) != wanted;
+    if changed || socket.annex().get(Key::MEMBERSHIP).is_some() { socket.publish() } else { Ok(()) }
 }
 
 /// Binds to the wildcard and an ephemeral port, unless the socket has an address.
@@ -93,14 +96,19 @@ pub fn ensure_bound(socket: &mut Socket) -> Result<()> {
         return Ok(());
     }
     open::refresh_settings(socket)?;
-    claim(socket, Address { ip: socket.tag.family.wildcard(), port: 0 }, false).or_else(|errno| {
-        // Another thread or process that shares the socket may have bound it just now.
-        let mut backoff = process::Backoff::new();
-        while errno == EINVAL && socket.tag.near == Near::Unbound && backoff.pause() < process::Backoff::PATIENCE {
-            *socket = Socket::look(socket.fd)?;
-        }
-        if socket.tag.near == Near::Unbound { Err(errno) } else { Ok(()) }
-    })
+    match claim(socket, Address { ip: socket.tag.family.wildcard(), port: 0 }, false) {
+        Err(EINVAL) if await_name(socket)? && socket.tag.near != Near::Unbound => Ok(()),
+        outcome => outcome,
+    }
+}
+
+/// Waits for the tag from another thread or process that has just named the socket. Returns whether it came.
+pub fn await_name(socket: &mut Socket) -> Result<bool> {
+    let mut backoff = process::Backoff::new();
+    while socket.name().is_none() && backoff.pause() < process::Backoff::PATIENCE {
+        *socket = Socket::look(socket.fd)?;
+    }
+    Ok(socket.name().is_some())
 }
 
 /// Binds to a port below 1024, at the address in `given` or else the wildcard, and returns that address.
@@ -133,7 +141,7 @@ pub fn listen(socket: &mut Socket) -> Result<()> {
     let outcome = socket
         .member()
         .ok_or(EINVAL)
-        .and_then(|member| socket.network().listen(member, || listener.fd.listen().and_then(|()| listener.save())));
+        .and_then(|member| socket.network().listen(member, || socket.fd.listen().and_then(|()| listener.save())));
     log!(DEBUG, "listen", "descriptor {} on {}: {}", socket.fd.0, socket.local(), Outcome(&outcome));
     outcome
 }

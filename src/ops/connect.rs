@@ -15,8 +15,8 @@ use crate::net::ports;
 use crate::socket::Socket;
 use crate::sys::Result;
 use crate::sys::errno::{
-    EADDRINUSE, EADDRNOTAVAIL, EAGAIN, ECONNABORTED, ECONNREFUSED, EINPROGRESS, EINVAL, EISCONN, ENOENT, EPROTOTYPE,
-    ETIMEDOUT,
+    EADDRINUSE, EADDRNOTAVAIL, EAGAIN, EALREADY, ECONNABORTED, ECONNREFUSED, EINPROGRESS, EINVAL, EISCONN, ENOENT,
+    EPROTOTYPE, ETIMEDOUT,
 };
 use crate::sys::process::{self, Backoff};
 use crate::sys::socket::UnixAddress;
@@ -34,7 +34,10 @@ pub fn connect(socket: &mut Socket, given: &[u8]) -> Result<()> {
         _ if dissolve => disconnect(socket),
         Phase::Listening | Phase::Connected => Err(EISCONN),
         Phase::Connecting | Phase::Failed => conclude(socket),
-        _ => start(socket, given, socket.fd.is_nonblocking()),
+        _ => match start(socket, given, socket.fd.is_nonblocking()) {
+            Err(EALREADY) if bind::await_name(socket)? => connect(socket, given),
+            outcome => outcome,
+        },
     }
 }
 
@@ -159,7 +162,8 @@ fn dial(socket: &mut Socket, flow: &mut Flow, name: Option<Name>, ports: &mut im
 fn leave_note(socket: &Socket, name: Name, listener: &Member, flow: Flow) -> Result<bool> {
     let misleads = listener.reach().assume(socket.tag.subnet, name) != flow;
     let Some(member) = socket.member().filter(|_| misleads) else { return Ok(false) };
-    socket.network().publish(Member { peer: Some(flow.to), ..member }, core::iter::empty()).map(|()| true)
+    let (network, noted) = (socket.network(), Member { peer: Some(flow.to), ..member });
+    network.publish(&network.directory().lock(), noted, core::iter::empty()).map(|()| true)
 }
 
 /// Gives an unbound client a name from which `listener` can tell the addresses. `flow` has the first port to try,
@@ -205,6 +209,8 @@ fn introduce(
         let clashes = flow.from == flow.to;
         match if clashes { Err(EADDRINUSE) } else { socket.fd.bind(&UnixAddress::new(&path)) } {
             Err(EADDRINUSE) => flow.from.port = ports.next().ok_or(EADDRNOTAVAIL)?,
+            // Another thread's `bind` or `connect` has named the socket first.
+            Err(EINVAL) => return Err(EALREADY),
             bound => return bound.map(|()| socket.tag.flags |= Flags::LABELLED),
         }
     }

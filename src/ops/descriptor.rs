@@ -88,7 +88,7 @@ pub fn close_all(numbers: RangeInclusive<u32>) -> u32 {
 pub fn copied(fd: Fd, copy: Fd) {
     match suspect(fd) {
         Some(socket) => {
-            Socket { fd: copy, ..socket }.remember();
+            socket.at(copy).remember();
             if is_output(copy) {
                 expose_socket(socket);
             }

@@ -55,7 +55,7 @@ fn create(settings: &'static Settings, family: Family, kind: Kind, flags: c_int)
         Capture::open(settings);
     }
     let fd = sys::socket::unix(unix_type(kind) | flags & SOCKET_FLAGS)?;
-    let socket = Socket { fd: *fd, tag, settings };
+    let mut socket = Socket::new(*fd, tag, settings);
     socket.save()?;
     socket.remember();
     log!(TRACE, "socket", "descriptor {} is {kind:?} over IP{family:?}", fd.0);
@@ -102,7 +102,7 @@ pub fn renew(socket: &mut Socket) -> Result<()> {
     let fresh = sys::socket::helper(unix_type(socket.tag.kind))?;
     socket.tag.near = Near::Unbound;
     socket.tag.flags -= Flags::FILED | Flags::LABELLED | Flags::ACCEPTED | Flags::PORT_RELEASED | Flags::RESET;
-    let mut new = Socket { fd: *fresh, ..*socket };
+    let mut new = Socket::new(*fresh, socket.tag, socket.settings);
     options::copy_native(&old, new.fd);
     new.set_annex(&annex)?;
     new.save()?;
@@ -111,10 +111,11 @@ pub fn renew(socket: &mut Socket) -> Result<()> {
     epoll::follow(old.fd, new.fd, || {
         for copy in table::wrapped().filter(|&fd| fd != old.fd && cookie(fd) == Ok(wanted)) {
             fresh.replace(copy)?;
-            Socket { fd: copy, ..*socket }.remember();
+            new.at(copy).remember();
         }
         descriptor::close(old.fd, || fresh.replace(old.fd))
     })?;
+    *socket = new.at(old.fd);
     socket.remember();
     Ok(())
 }

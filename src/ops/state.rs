@@ -26,14 +26,19 @@ pub fn of(socket: &Socket) -> State {
     if !tag.is_connected() || tag.has(Flags::RESET) {
         return if tag.phase == Phase::Listening { State::Listen } else { State::Close };
     }
-    let events = socket.fd.events();
+    let (events, mut socket) = (socket.fd.events(), *socket);
+    if events & libc::POLLRDHUP != 0 {
+        // It may come from another thread's `shutdown`, which is in the tag before it shows here.
+        let _ = socket.catch_up();
+    }
+    let tag = socket.tag;
     // After our own SHUT_RD, only a hang-up that we did not cause shows that the peer has finished.
     let peer_finished = match tag.has(Flags::SHUT_READ) {
         true => events & libc::POLLHUP != 0 && !tag.has(Flags::SHUT_WRITE),
         false => events & libc::POLLRDHUP != 0,
     };
     match (tag.has(Flags::SHUT_WRITE), peer_finished) {
-        _ if events & libc::POLLERR != 0 || events & libc::POLLHUP != 0 && reset::was_aborted(socket) => State::Close,
+        _ if events & libc::POLLERR != 0 || events & libc::POLLHUP != 0 && reset::was_aborted(&socket) => State::Close,
         (false, false) => State::Established,
         (false, true) => State::CloseWait,
         (true, false) => State::FinWait2,
@@ -66,9 +71,9 @@ pub fn shutdown(socket: &mut Socket, how: c_int) -> Result<()> {
         return Ok(());
     }
     let datagrams = socket.tag.kind == Kind::Udp;
-    let state = of(socket);
-    let open = if datagrams { socket.tag.is_connected() } else { state != State::Close };
-    if !datagrams && state == State::CloseWait && sides.contains(Flags::SHUT_WRITE) {
+    let state = (!datagrams).then(|| of(socket));
+    let open = state.map_or(socket.tag.is_connected(), |state| state != State::Close);
+    if state == Some(State::CloseWait) && sides.contains(Flags::SHUT_WRITE) {
         // Both ends have finished now, which poll will not show once reading is shut too.
         socket.tag.flags |= Flags::RESET;
     }

@@ -52,6 +52,8 @@ fn send_failed(fd: Fd, errno: Errno, message: &Outgoing<'_>) -> Result<usize> {
     let errno = match socket.report_error().and(reset.map_or(Ok(()), Err)) {
         _ if socket.tag.kind == Kind::UdpOverQuic => ECONNREFUSED,
         Err(errno) => errno,
+        // Another thread may have connected it since.
+        Ok(()) if errno == ENOTCONN => EPIPE,
         Ok(()) if !socket.tag.is_connected() || socket.tag.has(Flags::SHUT_WRITE | Flags::RESET) => EPIPE,
         Ok(()) => return send_to_nobody(&mut socket, message.data),
     };

@@ -3,11 +3,10 @@
 use core::ffi::c_int;
 use core::ops::Deref;
 
-use super::errno::{EAGAIN, EFBIG, ENOSPC, EPIPE};
+use super::errno::{EFBIG, ENOSPC, EPIPE};
 use super::fs::Status;
-use super::process::{self, Backoff};
 use super::user::Data;
-use super::{Result, raw};
+use super::{Result, process, raw};
 
 /// A descriptor number that somebody else owns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -144,41 +143,6 @@ impl Fd {
     pub fn enter(self) -> Result<()> {
         // SAFETY: no pointers.
         unsafe { raw!(SYS_fchdir, self.0) }.map(drop)
-    }
-
-    /// Takes the lock of this open file. `EAGAIN` if its holder seems to be stopped.
-    pub fn lock(self) -> Result<()> {
-        let mut backoff = Backoff::new();
-        loop {
-            // SAFETY: no pointers.
-            match unsafe { raw!(SYS_flock, self.0, libc::LOCK_EX | libc::LOCK_NB) } {
-                Err(EAGAIN) if backoff.pause() < Backoff::PATIENCE => {}
-                outcome => return outcome.map(drop),
-            }
-        }
-    }
-
-    /// Closing would not do: a child forked meanwhile shares the open file.
-    pub fn unlock(self) {
-        // SAFETY: no pointers.
-        let _ = unsafe { raw!(SYS_flock, self.0, libc::LOCK_UN) };
-    }
-
-    fn byte_lock(self, command: c_int, byte: u32) -> Result<libc::flock> {
-        let mut range =
-            libc::flock { l_type: libc::F_WRLCK as i16, l_whence: 0, l_start: byte.into(), l_len: 1, l_pid: 0 };
-        // SAFETY: `range` is writable.
-        unsafe { raw!(SYS_fcntl, self.0, command, &raw mut range) }.map(|_| range)
-    }
-
-    /// Takes a lock that ends with the process, and that a forked child does not share.
-    pub fn lock_byte(self, byte: u32) {
-        let _ = self.byte_lock(libc::F_SETLK, byte);
-    }
-
-    /// Whether another process has called `lock_byte`.
-    pub fn is_byte_locked(self, byte: u32) -> bool {
-        self.byte_lock(libc::F_GETLK, byte).is_ok_and(|range| range.l_type != libc::F_UNLCK as i16)
     }
 }
 

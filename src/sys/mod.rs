@@ -9,6 +9,7 @@ pub mod epoll;
 pub mod errno;
 pub mod fd;
 pub mod fs;
+mod lock;
 pub mod memory;
 pub mod process;
 pub mod real;

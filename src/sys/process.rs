@@ -13,6 +13,7 @@ unsafe extern "C" {
     static environ: *const *const c_char;
     static program_invocation_short_name: *const c_char;
     pub(super) static __libc_stack_end: *const usize;
+    safe static __libc_single_threaded: AtomicBool;
     safe fn pthread_testcancel();
 }
 
@@ -52,6 +53,12 @@ pub fn memory_owner() -> i32 {
 /// False in a `vfork` child, whose descriptors are not the ones that the table describes.
 pub fn owns_memory() -> bool {
     memory_owner() == id()
+}
+
+/// Whether the process is known to have no other thread.
+#[inline]
+pub fn is_single_threaded() -> bool {
+    __libc_single_threaded.load(Relaxed)
 }
 
 /// Runs `install`, and notes if it has put a seccomp filter in place. From then on a system call that the program

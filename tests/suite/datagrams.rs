@@ -207,18 +207,6 @@ bodies! { Contract:
         assert_eq!(server.drain(), ["x"]);
     }
 
-    /// Linux is no reference here: a thread that overtakes the one that is binding can send from port 0.
-    fn threads_that_race_to_send_first_share_one_port() {
-        let receiver = udp("127.0.0.1:4000");
-        for _ in 0..200 {
-            let (socket, start) = (Sock::new(AF_INET, SOCK_DGRAM), std::sync::Barrier::new(3));
-            std::thread::scope(|scope| {
-                (0..3).for_each(|_| _ = scope.spawn(|| (start.wait(), socket.send_to(b"x", "127.0.0.1:4000").unwrap())))
-            });
-            (0..3).for_each(|_| assert_eq!(receiver.take(), heard("x", &format!("127.0.0.1:{}", socket.port()))));
-        }
-    }
-
     fn a_backlog_goes_with_its_killed_receiver() {
         let (receiver, sender) = (holding(|| udp("127.0.0.1:4000")), udp("127.0.0.1:4001"));
         (0..3000).for_each(|_| _ = sender.send_to(&[b'x'; 1000], "127.0.0.1:4000").unwrap());

@@ -11,5 +11,6 @@ mod fuzz;
 mod guest;
 mod hosts;
 mod options;
+mod races;
 mod settings;
 mod streams;

@@ -160,6 +160,26 @@ impl Tag {
         }
     }
 
+    /// Carries the changes that made this tag from `old` over to `new`, which others have made from it.
+    pub fn rebased(self, old: Self, new: Self) -> Self {
+        fn pick<T: PartialEq>(ours: T, old: T, new: T) -> T {
+            if ours == old { new } else { ours }
+        }
+        let (far, far_port) = pick((self.far, self.far_port), (old.far, old.far_port), (new.far, new.far_port));
+        let changed = self.flags ^ old.flags;
+        Self {
+            kind: pick(self.kind, old.kind, new.kind),
+            family: pick(self.family, old.family, new.family),
+            subnet: pick(self.subnet, old.subnet, new.subnet),
+            phase: pick(self.phase, old.phase, new.phase),
+            near: pick(self.near, old.near, new.near),
+            far,
+            far_port,
+            pending: pick(self.pending, old.pending, new.pending),
+            flags: (self.flags & changed) | (new.flags - changed),
+        }
+    }
+
     pub fn encode(&self) -> u64 {
         let far = match self.far {
             Far::None => 0,

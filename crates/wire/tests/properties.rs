@@ -160,6 +160,15 @@ proptest! {
     }
 
     #[test]
+    fn a_rebased_tag_has_the_changes_of_both_sides(old in tag(), other in tag(), bits in any::<u32>()) {
+        prop_assert_eq!((old.rebased(old, other), other.rebased(old, old)), (other, other));
+        let ours = Flags::from_bits_truncate(bits);
+        let options = Tag { flags: (other.flags & ours) | (old.flags - ours), ..old };
+        let rest = Tag { flags: (old.flags & ours) | (other.flags - ours), ..other };
+        prop_assert_eq!((options.rebased(old, rest), rest.rebased(old, options)), (other, other));
+    }
+
+    #[test]
     fn a_record_reads_back_unless_it_is_damaged(member in member(), bit in 0..8 * member::RECORD_LEN) {
         let mut record = member.encode().to_vec();
         prop_assert_eq!(Member::decode(&record), Some(member));

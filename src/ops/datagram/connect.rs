@@ -52,7 +52,7 @@ pub fn disconnect(socket: &mut Socket) -> Result<()> {
     announce(socket)
 }
 
-fn announce(socket: &Socket) -> Result<()> {
+fn announce(socket: &mut Socket) -> Result<()> {
     socket.save()?;
     pin(socket);
     // If the network cannot be told, the socket still reaches its peer, and only hears strangers too.

@@ -31,28 +31,29 @@ fn entries(annex: &Annex) -> impl Iterator<Item = &[u8]> {
 
 /// Queues a refusal of `data`, and returns whether the socket asks for those.
 pub fn note_refusal(socket: &mut Socket, to: Address, data: Data<'_>) -> bool {
-    let (mut annex, (level, name)) = (socket.annex(), option(to.family()));
-    let asked = annex.int(key(level, name)).is_some_and(|on| on != 0);
-    if asked && entries(&annex).count() < MOST_ENTRIES {
+    let (level, name) = option(to.family());
+    let asked = socket.annex().int(key(level, name)).is_some_and(|on| on != 0);
+    if asked {
         let (mut entry, mut spare) = (Buffer::<{ 18 + MOST_PAYLOAD }>::new(), [0; MOST_PAYLOAD]);
-        annex.push(Key::REFUSED, entry.put_address(to).put(data.bytes(0..data.len().min(MOST_PAYLOAD), &mut spare)));
-        let _ = socket.set_annex(&annex);
+        entry.put_address(to).put(data.bytes(0..data.len().min(MOST_PAYLOAD), &mut spare));
+        let _ =
+            socket.edit_annex(|annex| Ok(entries(annex).count() < MOST_ENTRIES && annex.push(Key::REFUSED, &entry)));
     }
     asked
 }
 
 /// A receive with `MSG_ERRQUEUE`.
 pub fn receive_error(socket: &mut Socket, room: Room<'_>, control: &mut [u8]) -> Result<Arrival> {
-    let annex = socket.annex();
-    let mut oldest = Reader(entries(&annex).next().ok_or(EAGAIN)?);
-    let (to, payload) = (oldest.address().ok_or(EAGAIN)?, oldest.0);
-    let len = room.fill(payload)?;
-
-    let mut rest = annex.without(|key, _| key == Key::REFUSED);
-    entries(&annex).skip(1).for_each(|entry| _ = rest.push(Key::REFUSED, entry));
-    socket.set_annex(&rest)?;
+    let (to, len, whole, more) = socket.edit_annex(|annex| {
+        let mut oldest = Reader(entries(annex).next().ok_or(EAGAIN)?);
+        let (to, len, whole) = (oldest.address().ok_or(EAGAIN)?, room.fill(oldest.0)?, oldest.0.len());
+        let mut rest = annex.without(|key, _| key == Key::REFUSED);
+        entries(annex).skip(1).for_each(|entry| _ = rest.push(Key::REFUSED, entry));
+        *annex = rest;
+        Ok((to, len, whole, entries(annex).next().is_some()))
+    })?;
     // The pending error is always that of the next entry.
-    socket.tag.pending = if entries(&rest).next().is_some() { Pending::Refused } else { Pending::None };
+    socket.tag.pending = if more { Pending::Refused } else { Pending::None };
     socket.save()?;
     if socket.tag.pending == Pending::None {
         receive::clear_notice(socket);
@@ -61,8 +62,7 @@ pub fn receive_error(socket: &mut Socket, room: Room<'_>, control: &mut [u8]) ->
     let (family, mut out) = (socket.tag.family, Writer { buffer: control, used: 0, truncated: false });
     let (level, kind) = option(family);
     out.put(level, kind, &port_unreachable(to, family));
-    let flags =
-        MSG_ERRQUEUE | if len < payload.len() { MSG_TRUNC } else { 0 } | if out.truncated { MSG_CTRUNC } else { 0 };
+    let flags = MSG_ERRQUEUE | if len < whole { MSG_TRUNC } else { 0 } | if out.truncated { MSG_CTRUNC } else { 0 };
     Ok(Arrival { len, from: Some(sockaddr::write(to, family)), flags, control_len: out.used })
 }
 

@@ -110,7 +110,8 @@ pub fn set(socket: &mut Socket, level: c_int, name: c_int, given: &[u8]) -> Resu
     if (before.flags ^ socket.tag.flags).intersects(Flags::REUSE_ADDRESS | Flags::REUSE_PORT) {
         socket.publish()?;
     }
-    if socket.tag.has(Flags::HOLDS_PART) && before.has(Flags::CORK) && !socket.tag.has(Flags::CORK) {
+    let uncorked = matches!(known.store, Store::Flag(Flags::CORK)) && before.has(Flags::CORK) && number == 0;
+    if uncorked && socket.tag.has(Flags::HOLDS_PART) {
         let _ = super::send(socket.fd, &Outgoing::new(Data::of(&[]), 0));
     }
     Ok(())

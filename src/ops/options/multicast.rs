@@ -82,15 +82,17 @@ fn parse(request: Request, family: Family, fields: &mut Reader<'_>) -> Option<(M
 }
 
 fn apply(socket: &mut Socket, join: bool, entry: &[u8]) -> Result<()> {
-    let old = socket.annex();
-    let mut annex = old.without(|key, value| key == Key::MEMBERSHIP && value == entry);
-    match (join, annex.bytes().len() < old.bytes().len()) {
-        (true, true) => return Err(EADDRINUSE),
-        (false, false) => return Err(EADDRNOTAVAIL),
-        (true, false) if !annex.push(Key::MEMBERSHIP, entry) => return Err(ENOBUFS),
-        _ => {}
-    }
-    socket.set_annex(&annex)?;
+    socket.edit_annex(|annex| {
+        let is_it = |key: Key, value: &[u8]| key == Key::MEMBERSHIP && value == entry;
+        let joined = annex.entries().any(|(key, value)| is_it(key, value));
+        *annex = annex.without(is_it);
+        match (join, joined) {
+            (true, true) => Err(EADDRINUSE),
+            (false, false) => Err(EADDRNOTAVAIL),
+            (true, false) if !annex.push(Key::MEMBERSHIP, entry) => Err(ENOBUFS),
+            _ => Ok(()),
+        }
+    })?;
     socket.save()?;
     socket.publish()
 }

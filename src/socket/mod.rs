@@ -1,10 +1,13 @@
 //! A wrapped socket, as the kernel describes it: its tag, its name and its annex.
 
+mod store;
+
 use core::ffi::c_int;
 use core::net::IpAddr;
 
+use store::TAG_OPTION;
 use wire::address::LOOPBACK_V6;
-use wire::annex::{Annex, Key};
+use wire::annex::Key;
 use wire::bytes::Reader;
 use wire::label::{CaptureId, Label};
 use wire::member::{Membership, Traits};
@@ -13,13 +16,11 @@ use wire::{Address, Buffer, Family, Flow, Host, Member, Name, Place, Scope};
 
 use crate::capture::{Conversation, Side};
 use crate::config::{self, Settings};
-use crate::net::{Network, bell};
-use crate::sys::errno::{EBADF, ECONNREFUSED, ECONNRESET, ENOBUFS, ENOTSOCK, EPIPE, ETIMEDOUT};
+use crate::net::Network;
+use crate::sys::errno::{EBADF, ECONNREFUSED, ECONNRESET, ENOTSOCK, EPIPE, ETIMEDOUT};
 use crate::sys::{Errno, Fd, Result, process};
 use crate::table::{self, Class};
 
-/// The option in which the tag is kept. It does nothing on a Unix socket, and holds 64 bits for anyone.
-const TAG_OPTION: c_int = libc::SO_MAX_PACING_RATE;
 pub const RECEIVE_BUFFER: Key = Key(libc::SOL_SOCKET as u16, libc::SO_RCVBUF as u16);
 
 #[derive(Clone, Copy)]
@@ -27,6 +28,8 @@ pub struct Socket {
     pub fd: Fd,
     pub tag: Tag,
     pub settings: &'static Settings,
+    /// The tag as the kernel last had it. `None` for a new socket, which no other call can know of.
+    stored: Option<Tag>,
 }
 
 /// The type of the Unix socket underneath.
@@ -39,6 +42,11 @@ pub fn unix_type(kind: Kind) -> c_int {
 }
 
 impl Socket {
+    /// A socket that has yet to be saved for the first time.
+    pub fn new(fd: Fd, tag: Tag, settings: &'static Settings) -> Self {
+        Self { fd, tag, settings, stored: None }
+    }
+
     /// Asks the kernel what `fd` is, and corrects the table. `ENOTSOCK` for anything that is not ours.
     #[inline(never)]
     pub fn look(fd: Fd) -> Result<Self> {
@@ -57,11 +65,17 @@ impl Socket {
             }
             return Err(ENOTSOCK);
         };
-        let socket = Self { fd, tag, settings: table::settings(fd).or_else(config::current_or_last).ok_or(ENOTSOCK)? };
+        let settings = table::settings(fd).or_else(config::current_or_last).ok_or(ENOTSOCK)?;
+        let socket = Self { fd, tag, settings, stored: Some(tag) };
         if table::class(fd) != socket.class() {
             socket.remember();
         }
         Ok(socket)
+    }
+
+    /// The same socket at another number.
+    pub fn at(&self, fd: Fd) -> Self {
+        Self { fd, ..*self }
     }
 
     pub fn class(&self) -> Class {
@@ -79,41 +93,6 @@ impl Socket {
 
     pub fn network(&self) -> Network {
         Network { settings: self.settings, subnet: self.tag.subnet }
-    }
-
-    /// Stores the tag, for every copy of the socket in every process.
-    pub fn save(&self) -> Result<()> {
-        self.save_as(|| self.name())
-    }
-
-    /// Like `save`, for a caller that knows the socket's name.
-    #[inline]
-    pub fn save_as(&self, name: impl FnOnce() -> Option<Name>) -> Result<()> {
-        self.fd.set_option(TAG_OPTION, &self.tag.encode().to_ne_bytes())?;
-        if let Some(name) = (self.tag.kind == Kind::Udp).then(name).flatten() {
-            bell::ring(name.port);
-        }
-        Ok(())
-    }
-
-    pub fn annex(&self) -> Annex {
-        self.tag.has(Flags::HAS_ANNEX).then(|| self.fd.annex().ok()).flatten().unwrap_or_default()
-    }
-
-    /// Stores the annex. The tag must be saved afterwards.
-    pub fn set_annex(&mut self, annex: &Annex) -> Result<()> {
-        self.tag.flags.set(Flags::HAS_ANNEX, !annex.bytes().is_empty());
-        if annex.bytes().is_empty() { Ok(()) } else { self.fd.set_annex(annex) }
-    }
-
-    /// Sets or removes one value of the annex. The tag must be saved afterwards.
-    pub fn annotate(&mut self, key: Key, value: Option<&[u8]>) -> Result<()> {
-        let old = self.annex();
-        if old.get(key) == value {
-            return Ok(());
-        }
-        let mut annex = old.without(|old, _| old == key);
-        if value.is_none_or(|value| annex.push(key, value)) { self.set_annex(&annex) } else { Err(ENOBUFS) }
     }
 
     fn annexed_ip(&self, key: Key) -> IpAddr {
@@ -221,7 +200,13 @@ impl Socket {
     }
 
     /// Tells the network how the socket is now.
-    pub fn publish(&self) -> Result<()> {
+    pub fn publish(&mut self) -> Result<()> {
+        if !self.tag.has(Flags::FILED) {
+            return Ok(());
+        }
+        // Read under the lock, so that the last to publish has everybody's changes.
+        let lock = self.network().directory().lock();
+        self.catch_up()?;
         let Some(member) = self.member() else { return Ok(()) };
         let annex = self.annex();
         let joined = || {
@@ -230,7 +215,7 @@ impl Socket {
         // A group that was joined on several interfaces is heard once.
         let distinct =
             joined().enumerate().filter(|(index, this)| !joined().take(*index).any(|earlier| earlier == *this));
-        self.network().publish(member, distinct.map(|(_, membership)| membership))
+        self.network().publish(&lock, member, distinct.map(|(_, membership)| membership))
     }
 
     /// The pending error, which is cleared. The tag must be saved afterwards.
