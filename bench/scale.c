@@ -1,12 +1,14 @@
-/* What grows with the load. Run it under a wrapper.
+/* What grows with the load. Run it under a wrapper, except for `bare`.
  *
  *   scale sockets COUNT    nanoseconds per bind, connect and send with COUNT sockets open
+ *   scale bare COUNT       the same with Unix sockets in $SOCKET_WRAPPER_DIR
  *   scale capture BYTES    private KiB after moving BYTES over TCP */
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/un.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -14,7 +16,9 @@
 
 enum { BATCH = 250, BATCHES = 8 };
 
-struct end { int fd; struct sockaddr_in at; };
+struct end { int fd; socklen_t size; union { struct sockaddr any; struct sockaddr_in ip; struct sockaddr_un file; } at; };
+
+static int family = AF_INET;
 
 static double nanoseconds(void) {
     struct timespec time;
@@ -23,15 +27,19 @@ static double nanoseconds(void) {
 }
 
 static struct end open_end(int type) {
-    struct end end = { socket(AF_INET, type, 0), { AF_INET, 0, { htonl(INADDR_LOOPBACK) } } };
-    CHECK(bind(end.fd, (void *)&end.at, sizeof end.at) == 0);
-    CHECK(getsockname(end.fd, (void *)&end.at, &(socklen_t){ sizeof end.at }) == 0);
+    struct end end = { socket(family, type, 0), sizeof end.at.ip, { .ip = { family, 0, { htonl(INADDR_LOOPBACK) } } } };
+    if (family == AF_UNIX) {
+        snprintf(end.at.file.sun_path, sizeof end.at.file.sun_path, "%s/%07d", getenv("SOCKET_WRAPPER_DIR"), end.fd);
+        end.size = SUN_LEN(&end.at.file);
+    }
+    CHECK(bind(end.fd, &end.at.any, end.size) == 0);
+    CHECK(getsockname(end.fd, &end.at.any, &(socklen_t){ end.size }) == 0);
     CHECK(type == SOCK_DGRAM || listen(end.fd, 128) == 0);
     return end;
 }
 
 static void connect_to(const struct end *server, int fds[2]) {
-    CHECK(connect(fds[0] = socket(AF_INET, SOCK_STREAM, 0), (void *)&server->at, sizeof server->at) == 0);
+    CHECK(connect(fds[0] = socket(family, SOCK_STREAM, 0), &server->at.any, server->size) == 0);
     CHECK((fds[1] = accept(server->fd, NULL, NULL)) >= 0);
 }
 
@@ -50,7 +58,7 @@ static void with_sockets(int count) {
         start = nanoseconds();
         for (int i = 0; i < bound; i++) {
             struct end *to = &held[(i + 1) % bound];
-            CHECK(sendto(held[i].fd, data, 64, 0, (void *)&to->at, sizeof to->at) == 64 && recv(to->fd, data, 64, 0) == 64);
+            CHECK(sendto(held[i].fd, data, 64, 0, &to->at.any, to->size) == 64 && recv(to->fd, data, 64, 0) == 64);
         }
         sending += pass ? nanoseconds() - start : 0;
     }
@@ -82,6 +90,7 @@ static void with_capture(long long bytes) {
 
 int main(int count, char **arguments) {
     if (count == 3 && strcmp(arguments[1], "sockets") == 0) return with_sockets(atoi(arguments[2])), 0;
+    if (count == 3 && strcmp(arguments[1], "bare") == 0) return family = AF_UNIX, with_sockets(atoi(arguments[2])), 0;
     if (count == 3 && strcmp(arguments[1], "capture") == 0) return with_capture(atoll(arguments[2])), 0;
-    return fputs("usage: scale sockets COUNT | scale capture BYTES\n", stderr), 2;
+    return fputs("usage: scale sockets|bare COUNT | scale capture BYTES\n", stderr), 2;
 }
