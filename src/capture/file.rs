@@ -12,7 +12,7 @@ use wire::label::{CAPTURE_ID_BITS, CaptureId, Envelope};
 
 use super::turn::Turn;
 use crate::config::{Location, Settings};
-use crate::sys::errno::{EAGAIN, EEXIST, EINVAL, ENOENT, ENOSPC};
+use crate::sys::errno::{EEXIST, EINVAL, ENOENT, ENOSPC};
 use crate::sys::fs::{self, Status};
 use crate::sys::process::{self, Backoff};
 use crate::sys::sync::{Guard, ProcessLock};
@@ -219,12 +219,10 @@ fn create(location: &Location, flags: i32) -> Result<OwnedFd> {
 fn write_all(fd: Fd, mut bytes: &[u8]) -> Result<()> {
     let mut backoff = Backoff::new();
     while !bytes.is_empty() {
-        match fd.write(bytes) {
-            Ok(0) => return Err(ENOSPC),
-            Ok(len) => bytes = bytes.get(len..).unwrap_or_default(),
-            // A pipe, whose reader is behind.
-            Err(EAGAIN) if backoff.pause() < Backoff::PATIENCE => {}
-            Err(errno) => return Err(errno),
+        // It may be a pipe, whose reader is behind.
+        match backoff.retry(Backoff::PATIENCE, || fd.write(bytes))? {
+            0 => return Err(ENOSPC),
+            len => bytes = bytes.get(len..).unwrap_or_default(),
         }
     }
     Ok(())

@@ -140,14 +140,10 @@ fn dial(socket: &mut Socket, flow: &mut Flow, name: Option<Name>, ports: &mut im
             Some(name) => noted = leave_note(socket, name, &found.member, *flow)?,
             None => introduce(socket, &found.member, flow, ports)?,
         }
-        let (listener, mut backoff) = (network.directory().entry(&found.member.name.file())?, Backoff::new());
-        let outcome = loop {
-            match listener.reach(|address| socket.fd.connect(address)) {
-                Err(EAGAIN) if backoff.pause() < BACKLOG_WAIT => {}
-                Err(EAGAIN) => break Err(ETIMEDOUT),
-                outcome => break outcome,
-            }
-        };
+        let listener = network.directory().entry(&found.member.name.file())?;
+        let outcome = Backoff::new()
+            .retry(BACKLOG_WAIT, || listener.reach(|address| socket.fd.connect(address)))
+            .map_err(|errno| if errno == EAGAIN { ETIMEDOUT } else { errno });
         if noted && outcome.is_err() {
             socket.publish()?;
         }

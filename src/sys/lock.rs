@@ -4,7 +4,6 @@ use core::ffi::c_int;
 
 use libc::{F_GETLK, F_SETLK, F_UNLCK, F_WRLCK};
 
-use super::errno::EAGAIN;
 use super::process::Backoff;
 use super::{Fd, Result, raw};
 
@@ -16,13 +15,7 @@ const EXCLUSION_BYTE: u32 = u32::MAX;
 
 /// Repeats `attempt` while the lock is taken. `EAGAIN` if its holder seems to be stopped.
 fn patiently<T>(attempt: impl Fn() -> Result<T>) -> Result<()> {
-    let mut backoff = Backoff::new();
-    loop {
-        match attempt() {
-            Err(EAGAIN) if backoff.pause() < Backoff::PATIENCE => {}
-            outcome => return outcome.map(drop),
-        }
-    }
+    Backoff::new().retry(Backoff::PATIENCE, attempt).map(drop)
 }
 
 impl Fd {

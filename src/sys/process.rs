@@ -7,7 +7,8 @@ use core::time::Duration;
 
 use once_cell::race::OnceRef;
 
-use super::{memory, raw};
+use super::errno::EAGAIN;
+use super::{Result, memory, raw};
 
 unsafe extern "C" {
     static environ: *const *const c_char;
@@ -177,6 +178,17 @@ impl Backoff {
         let _ = unsafe { if nap.is_zero() { raw!(SYS_sched_yield) } else { raw!(SYS_nanosleep, &raw const time, 0) } };
         self.slept += nap;
         self.slept
+    }
+
+    /// Repeats `attempt` while it gives `EAGAIN`, until it has slept for `limit` in all.
+    #[inline]
+    pub fn retry<T>(&mut self, limit: Duration, attempt: impl Fn() -> Result<T>) -> Result<T> {
+        loop {
+            match attempt() {
+                Err(EAGAIN) if self.pause() < limit => {}
+                outcome => return outcome,
+            }
+        }
     }
 }
 
