@@ -8,15 +8,20 @@ use testkit::*;
 
 const ROUNDS: usize = 150;
 
-/// Runs both in threads that start together. A barrier would let the first finish while the second wakes.
-fn race<A: Send, B>(first: impl FnOnce() -> A + Send, second: impl FnOnce() -> B) -> (A, B) {
+/// Lets so many threads start together. A barrier would let the first finish while the others wake.
+fn meeting(threads: usize) -> impl Fn() + Sync {
     let arrived = AtomicUsize::new(0);
-    let meet = || {
+    move || {
         arrived.fetch_add(1, SeqCst);
-        while arrived.load(SeqCst) < 2 {
+        while arrived.load(SeqCst) < threads {
             std::thread::yield_now();
         }
-    };
+    }
+}
+
+/// Runs both in threads that start together.
+fn race<A: Send, B>(first: impl FnOnce() -> A + Send, second: impl FnOnce() -> B) -> (A, B) {
+    let meet = meeting(2);
     std::thread::scope(|scope| {
         let other = scope.spawn(|| (meet(), first()).1);
         let ours = (meet(), second()).1;
@@ -132,11 +137,11 @@ bodies! { Contract:
     /// Linux is no reference here: a thread that overtakes the one that is binding can send from port 0.
     fn threads_that_race_to_send_first_share_one_port() {
         let receiver = udp("127.0.0.1:4000");
-        for _ in 0..ROUNDS {
-            let socket = Sock::new(AF_INET, SOCK_DGRAM);
-            let send = || socket.send_to(b"x", "127.0.0.1:4000");
-            assert_eq!(race(send, send), (Ok(1), Ok(1)));
-            (0..2).for_each(|_| assert_eq!(receiver.take(), heard("x", &format!("127.0.0.1:{}", socket.port()))));
+        for _ in 0..200 {
+            let (socket, meet) = (Sock::new(AF_INET, SOCK_DGRAM), meeting(3));
+            let send = || (meet(), assert_eq!(socket.send_to(b"x", "127.0.0.1:4000"), Ok(1)));
+            std::thread::scope(|scope| (0..3).for_each(|_| _ = scope.spawn(send)));
+            (0..3).for_each(|_| assert_eq!(receiver.take(), heard("x", &format!("127.0.0.1:{}", socket.port()))));
         }
     }
 }
