@@ -15,6 +15,6 @@ SECTIONS {
 SECTIONS {
     .sparse (NOLOAD) : {
         *(.bss.*ENTRIES*)
-        *(.bss.*CLASSES* .bss.*SHORTCUTS* .bss.*KNOWN* .bss.*OVERRUN* .bss.*WRITER*)
+        *(.bss.*CLASSES* .bss.*PLANS* .bss.*SNAPSHOTS* .bss.*SETS* .bss.*CELLS* .bss.*NOTES* .bss.*STACKS* .bss.*SEEN* .bss.*KNOWN* .bss.*OVERRUN* .bss.*WRITER*)
     }
 } INSERT AFTER .bss;

@@ -9,13 +9,16 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU64};
 
 use once_cell::race::OnceNonZeroUsize;
-use wire::bytes::{Escaped, hash};
+use wire::bytes::Escaped;
+use wire::hash::hash;
+use wire::variable::Quirks;
 use wire::{Host, Subnet, variable};
 
 use crate::log::{self, log};
 use crate::sys::errno::{EINVAL, ENOTDIR};
-use crate::sys::sync::{ProcessLock, SeqCell};
-use crate::sys::{Errno, Result, fs, memory, process, real};
+use crate::sys::memory::{self, List};
+use crate::sys::seqcell::SeqCell;
+use crate::sys::{Errno, Result, environment, fs, real, section};
 
 const DIR: &CStr = c"SOCKET_WRAPPER_DIR";
 const PCAP_FILE: &CStr = c"SOCKET_WRAPPER_PCAP_FILE";
@@ -27,6 +30,8 @@ const ANY_ADDRESS: &CStr = c"SOCKET_WRAPPER_ANY_ADDRESS";
 const MAX_SOCKETS: &CStr = c"SOCKET_WRAPPER_MAX_SOCKETS";
 const FAKE_PEERCRED: &CStr = c"SOCKET_WRAPPER_FAKE_PEERCRED";
 const SEQPACKET_FALLBACK: &CStr = c"SOCKET_WRAPPER_ALLOW_DGRAM_SEQPACKET_FALLBACK";
+const QUIRKS: &CStr = c"SOCKET_WRAPPER_QUIRKS";
+const LD_PRELOAD: &CStr = c"LD_PRELOAD";
 
 pub struct Settings {
     pub directory: &'static Location,
@@ -36,10 +41,13 @@ pub struct Settings {
     subnet: Option<Subnet>,
     pub mtu: u16,
     pub any_address: bool,
+    pub quirks: Quirks,
+    pub fake_peer_credentials: bool,
+    pub seqpacket_fallback: bool,
+    max_sockets: usize,
     verbosity: u8,
-    /// A hash of the variables' values.
-    fingerprint: u64,
-    older: Option<&'static Settings>,
+    /// A hash of the variables' values. `None` if a bad one has yet to be reported.
+    fingerprint: Option<u64>,
 }
 
 /// A path from a variable. It is made absolute when the value is first seen, so that a `chdir` changes nothing.
@@ -55,34 +63,65 @@ pub struct Location {
 }
 
 static LATEST: SeqCell<&'static Settings> = SeqCell::new();
-/// Every `Settings` so far, newest first.
-static ALL: ProcessLock<Option<&'static Settings>> = ProcessLock::new(None);
+/// Every `Settings` so far.
+static ALL: List<Settings> = List::new();
+static PRELOADED: AtomicBool = AtomicBool::new(false);
+/// The program had removed the directory's variable alone when we last looked.
+static SWITCHED_OFF: AtomicBool = AtomicBool::new(false);
 
 /// Whether the library is on now.
 pub fn is_on() -> bool {
-    !process::variable(DIR).is_empty()
+    !environment::variable(DIR).is_empty() || kept().is_some()
 }
 
-/// Fixes relative paths before the program can change its directory, and gets ready for a capture.
+/// The settings that a process keeps when it drops its whole environment.
+fn kept() -> Option<&'static Settings> {
+    let gone = environment::find(DIR).is_none() && environment::find(LD_PRELOAD).is_none();
+    let dropped = gone && (PRELOADED.load(Relaxed) || environment::is_empty());
+    last().filter(|_| dropped && !SWITCHED_OFF.load(Relaxed))
+}
+
+/// Reads the variables before the program can drop them or change its directory. Bad values are reported only to a
+/// program that goes on to use the network.
 pub fn start() {
-    if [DIR, PCAP_FILE].into_iter().any(|name| process::variable(name).first().is_some_and(|&first| first != b'/')) {
-        let _ = current();
+    PRELOADED.store(environment::find(LD_PRELOAD).is_some(), Relaxed);
+    if !environment::variable(DIR).is_empty() {
+        let _ = switch_to(fingerprint(), Reading { quiet: true, faulty: false });
     }
-    if !process::variable(PCAP_FILE).is_empty() {
-        real::resolve_clock();
-    }
+}
+
+fn fingerprint() -> u64 {
+    let all = [
+        DIR,
+        PCAP_FILE,
+        DEFAULT_IFACE,
+        IPV4_NETWORK,
+        MTU,
+        DEBUGLEVEL,
+        ANY_ADDRESS,
+        MAX_SOCKETS,
+        FAKE_PEERCRED,
+        SEQPACKET_FALLBACK,
+        QUIRKS,
+    ];
+    // In a program with a `getenv` of its own, as bash is, only that knows the truth.
+    let quick = real::is_libc_getenv().then(|| environment::hash_variables(b"SOCKET_WRAPPER_")).flatten();
+    quick.unwrap_or_else(|| all.into_iter().map(environment::variable).fold(1, hash))
 }
 
 /// The settings that the variables give now, or `None` while the library is off.
+#[inline(never)]
 pub fn current() -> Result<Option<&'static Settings>> {
-    let all = [DIR, PCAP_FILE, DEFAULT_IFACE, IPV4_NETWORK, MTU, DEBUGLEVEL, ANY_ADDRESS];
-    let fingerprint = process::hash_variables(b"SOCKET_WRAPPER_")
-        .unwrap_or_else(|| all.into_iter().map(process::variable).fold(0, hash));
-    match LATEST.get() {
-        Some(latest) if latest.fingerprint == fingerprint => Ok(Some(latest)),
-        _ if is_on() => switch_to(fingerprint).map(Some),
-        _ => Ok(None),
+    let fingerprint = fingerprint();
+    let settings = match last() {
+        Some(latest) if latest.fingerprint == Some(fingerprint) => Some(latest),
+        _ if environment::variable(DIR).is_empty() => kept(),
+        _ => Some(section::run(|| switch_to(fingerprint, Reading { quiet: false, faulty: false }))?),
+    };
+    if SWITCHED_OFF.load(Relaxed) != settings.is_none() {
+        SWITCHED_OFF.store(settings.is_none(), Relaxed);
     }
+    Ok(settings)
 }
 
 /// The settings for a socket that was not made here. They outlast the variables, which daemons clear.
@@ -90,50 +129,66 @@ pub fn current_or_last() -> Option<&'static Settings> {
     current().ok().flatten().or_else(last)
 }
 
+/// Whether there may be wrapped sockets at all.
+#[inline(always)]
+pub fn has_been_on() -> bool {
+    LATEST.is_set()
+}
+
+#[inline]
 pub fn last() -> Option<&'static Settings> {
     LATEST.get()
 }
 
-#[cold]
-fn switch_to(fingerprint: u64) -> Result<&'static Settings> {
-    let mut all = ALL.lock();
-    let latest = LATEST.get();
-    let known = || core::iter::successors(*all, |settings| settings.older);
+#[inline(never)]
+fn switch_to(fingerprint: u64, reading: Reading) -> Result<&'static Settings> {
     let locate = |name, of: fn(&Settings) -> Option<&'static Location>| {
-        Location::of(name, latest.and_then(of), known().filter_map(of))
+        Location::of(name, last().and_then(of), ALL.iter().filter_map(of))
     };
     let directory = locate(DIR, |settings| Some(settings.directory))?.ok_or(EINVAL)?;
     let capture = locate(PCAP_FILE, |settings| settings.capture)?;
     let paths = |directory: &Location, capture: Option<&Location>| (directory.path, capture.map(|file| file.path));
     let same = |old: &&Settings| {
-        old.fingerprint == fingerprint && paths(old.directory, old.capture) == paths(directory, capture)
+        old.fingerprint == Some(fingerprint) && paths(old.directory, old.capture) == paths(directory, capture)
     };
-    let settings = match known().find(same) {
-        Some(settings) => settings,
-        None => {
-            let new = memory::keep(Settings::read(directory, capture, fingerprint, *all))?;
-            *all.insert(new)
-        }
-    };
+    let settings =
+        ALL.iter().find(same).map_or_else(|| ALL.push(Settings::read(directory, capture, fingerprint, reading)), Ok)?;
     log::set_verbosity(settings.verbosity);
     LATEST.set(settings);
     Ok(settings)
 }
 
-/// The value of `name`, or else `default`, with one line for each bad value.
-fn parsed<T>(name: &CStr, parse: fn(&[u8]) -> Option<T>, default: T, complaint: &str) -> T {
-    static REPORTED: [AtomicU64; 16] = [const { AtomicU64::new(0) }; 16];
-    let value = process::variable(name);
-    if value.is_empty() {
-        return default;
+/// One pass over the variables.
+struct Reading {
+    quiet: bool,
+    /// A bad value was met.
+    faulty: bool,
+}
+
+impl Reading {
+    /// The value of `name`, or else `default`, with one line for each bad value.
+    fn parse<T>(&mut self, name: &CStr, parse: fn(&[u8]) -> Option<T>, default: T, complaint: &str) -> T {
+        let value = environment::variable(name);
+        if value.is_empty() {
+            return default;
+        }
+        parse(value).unwrap_or_else(|| {
+            self.complain(name, value, complaint);
+            default
+        })
     }
-    parse(value).unwrap_or_else(|| {
+
+    #[cold]
+    fn complain(&mut self, name: &CStr, value: &[u8], complaint: &str) {
+        static REPORTED: [AtomicU64; 16] = [const { AtomicU64::new(0) }; 16];
         let fault = hash(hash(0, name.to_bytes()), value);
-        if REPORTED.get(fault as usize % REPORTED.len()).is_some_and(|slot| slot.swap(fault, Relaxed) != fault) {
+        let is_news =
+            || REPORTED.get(fault as usize % REPORTED.len()).is_some_and(|slot| slot.swap(fault, Relaxed) != fault);
+        self.faulty = true;
+        if !self.quiet && is_news() {
             log!(ERROR, "settings", "{}={}: {complaint}", Escaped(name.to_bytes()), Escaped(value));
         }
-        default
-    })
+    }
 }
 
 impl Settings {
@@ -141,21 +196,46 @@ impl Settings {
         directory: &'static Location,
         capture: Option<&'static Location>,
         fingerprint: u64,
-        older: Option<&'static Self>,
+        mut values: Reading,
     ) -> Self {
+        const NO_SWITCH: &str = "neither 0 nor 1; using 0";
         let subnet = |value: &[u8]| variable::subnet(value).map(Some);
-        let unset = process::variable(IPV4_NETWORK).is_empty().then_some(Subnet::Loopback);
+        let unset = environment::variable(IPV4_NETWORK).is_empty().then_some(Subnet::Loopback);
         Self {
             directory,
             capture,
-            host: parsed(DEFAULT_IFACE, variable::host, Host::FIRST, "not a number from 1 to 254; using 1"),
-            subnet: parsed(IPV4_NETWORK, subnet, unset, "neither 127.0.0.0 nor 10.53.57.0"),
-            mtu: parsed(MTU, variable::mtu, variable::DEFAULT_MTU, "not a number from 512 to 32768; using 1500"),
-            any_address: parsed(ANY_ADDRESS, variable::switch, false, "neither 0 nor 1; using 0"),
-            verbosity: parsed(DEBUGLEVEL, variable::debug_level, 0, "not 0 to 3, error, warn, debug or trace; using 0"),
-            fingerprint,
-            older,
+            host: values.parse(DEFAULT_IFACE, variable::host, Host::FIRST, "not a number from 1 to 254; using 1"),
+            subnet: values.parse(IPV4_NETWORK, subnet, unset, "neither 127.0.0.0 nor 10.53.57.0"),
+            mtu: values.parse(MTU, variable::mtu, variable::DEFAULT_MTU, "not a number from 512 to 32768; using 1500"),
+            any_address: values.parse(ANY_ADDRESS, variable::switch, false, NO_SWITCH),
+            quirks: values.parse(
+                QUIRKS,
+                variable::quirks,
+                Quirks::Usual,
+                "neither none nor all; using the default ones",
+            ),
+            fake_peer_credentials: values.parse(FAKE_PEERCRED, variable::switch, false, NO_SWITCH),
+            seqpacket_fallback: !matches!(environment::variable(SEQPACKET_FALLBACK), b"" | b"0"),
+            max_sockets: values.parse(
+                MAX_SOCKETS,
+                variable::max_sockets,
+                variable::DEFAULT_MAX_SOCKETS,
+                "not a number; using 65535",
+            ),
+            verbosity: values.parse(
+                DEBUGLEVEL,
+                variable::debug_level,
+                0,
+                "not 0 to 3, error, warn, debug or trace; using 0",
+            ),
+            fingerprint: Some(fingerprint).filter(|_| !(values.quiet && values.faulty)),
         }
+    }
+
+    /// The limit of the settings under which the first socket was made.
+    pub fn max_sockets(&self) -> usize {
+        static MOST: OnceNonZeroUsize = OnceNonZeroUsize::new();
+        MOST.get_or_init(|| self.max_sockets.try_into().unwrap_or(core::num::NonZeroUsize::MIN)).get()
     }
 
     /// The IPv4 network, if sockets can be made under these settings at all.
@@ -172,28 +252,40 @@ impl Location {
     fn of(
         variable: &'static CStr,
         latest: Option<&'static Self>,
-        mut known: impl Iterator<Item = &'static Self>,
+        known: impl Iterator<Item = &'static Self>,
     ) -> Result<Option<&'static Self>> {
-        let value = process::variable(variable);
+        let value = environment::variable(variable);
         if value.is_empty() || latest.is_some_and(|latest| latest.value == value) {
             return Ok(latest.filter(|_| !value.is_empty()));
         }
-        let mut buffer = [0; libc::PATH_MAX as usize];
-        let base = if value.starts_with(b"/") { None } else { fs::working_directory(&mut buffer).ok() };
+        if value.starts_with(b"/") {
+            return Self::new(variable, None, value, known).map(Some);
+        }
+        section::run(|| {
+            Self::new(variable, fs::working_directory(&mut [0; libc::PATH_MAX as usize]).ok(), value, known).map(Some)
+        })
+    }
+
+    fn new(
+        variable: &'static CStr,
+        base: Option<&[u8]>,
+        value: &[u8],
+        mut known: impl Iterator<Item = &'static Self>,
+    ) -> Result<&'static Self> {
         let parts = base.map_or([b"", b"", value], |base| [base, b"/", value]);
         let spelled = || parts.iter().copied().flatten();
         if let Some(old) = known.find(|old| old.value == value && old.path.to_bytes().iter().eq(spelled())) {
-            return Ok(Some(old));
+            return Ok(old);
         }
         let [base, slash, value] = parts;
-        let path = CStr::from_bytes_until_nul(memory::keep_bytes(&[base, slash, value, b"\0"])?).map_err(|_| EINVAL)?;
+        let path = CStr::from_bytes_until_nul(memory::keep_all(&[base, slash, value, b"\0"])?).map_err(|_| EINVAL)?;
         let mut prefix = path.to_bytes();
         while let Some(shorter) = prefix.strip_suffix(b"/").or(prefix.strip_suffix(b"/.")) {
             prefix = shorter;
         }
         let value = path.to_bytes().get(base.len() + slash.len()..).unwrap_or_default();
         let (identity, reported) = (AtomicU64::new(0), AtomicBool::new(false));
-        memory::keep(Self { variable, value, path, prefix, identity, reported }).map(Some)
+        memory::keep(Self { variable, value, path, prefix, identity, reported })
     }
 
     /// Makes sure that this is a directory, and says so if it is not.
@@ -217,20 +309,4 @@ impl Location {
         self.report(errno);
         errno
     }
-}
-
-/// Read once, at the first socket.
-pub fn max_sockets() -> usize {
-    static MOST: OnceNonZeroUsize = OnceNonZeroUsize::new();
-    let read =
-        || parsed(MAX_SOCKETS, variable::max_sockets, variable::DEFAULT_MAX_SOCKETS, "not a number; using 65535");
-    MOST.get_or_init(|| read().try_into().unwrap_or(core::num::NonZeroUsize::MIN)).get()
-}
-
-pub fn fakes_peer_credentials() -> bool {
-    is_on() && parsed(FAKE_PEERCRED, variable::switch, false, "neither 0 nor 1; using 0")
-}
-
-pub fn allows_seqpacket_fallback() -> bool {
-    !matches!(process::variable(SEQPACKET_FALLBACK), b"" | b"0")
 }

@@ -11,15 +11,19 @@ compile_error!("socket_wrapper needs Linux with glibc, on x86-64 or aarch64");
 #[allow(unsafe_code)]
 mod ffi;
 
+mod ready;
+
 mod ops;
 
 mod socket;
 
 mod capture;
-mod net;
 mod table;
 
+mod net;
+
 mod config;
+
 mod log;
 
 #[allow(unsafe_code)]

@@ -9,8 +9,7 @@ use tracing::{Dispatch, Event, Level, Metadata, Subscriber, span};
 use wire::Buffer;
 use wire::bytes::Escaped;
 
-use crate::sys::process::{self, SignalsHeld};
-use crate::sys::{Fd, Result};
+use crate::sys::{Fd, Result, environment, process, section};
 
 static VERBOSITY: AtomicU8 = AtomicU8::new(0);
 
@@ -43,18 +42,19 @@ pub fn wants(level: Level) -> bool {
 #[inline(never)]
 pub fn emit(event: impl FnOnce()) {
     static INSTALLED: AtomicBool = AtomicBool::new(false);
-    // With signals held, no handler can log while `tracing` registers the subscriber or a call site.
-    let _signals = SignalsHeld::new();
-    if !INSTALLED.swap(true, Relaxed) {
-        let _ = tracing::dispatcher::set_global_default(Dispatch::new(Lines));
-    }
-    event();
+    // In a section, no handler can log while `tracing` registers the subscriber or a call site.
+    section::run(|| {
+        if !INSTALLED.swap(true, Relaxed) {
+            let _ = tracing::dispatcher::set_global_default(Dispatch::new(Lines));
+        }
+        event();
+    });
 }
 
 /// Shows a call's result in a log line.
-pub struct Outcome<'a, T>(pub &'a Result<T>);
+pub struct Shown<'a, T>(pub &'a Result<T>);
 
-impl<T> fmt::Display for Outcome<'_, T> {
+impl<T> fmt::Display for Shown<'_, T> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0 {
             Ok(_) => out.write_str("ok"),
@@ -69,7 +69,7 @@ impl Subscriber for Lines {
     fn event(&self, event: &Event<'_>) {
         const LONGEST: usize = 2048;
         let (about, mut line) = (event.metadata(), Buffer::<LONGEST>::new());
-        let program = Escaped(process::name());
+        let program = Escaped(environment::program());
         let _ = write!(line, "SWRAP_{}[{program} ({})] - {}: ", about.level(), process::id(), about.target());
         event.record(&mut |_: &Field, value: &dyn fmt::Debug| _ = write!(line, "{value:?}"));
         line.truncate(LONGEST - 1);

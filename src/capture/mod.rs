@@ -1,9 +1,12 @@
 //! The capture: traffic as pcap, appended to one file by any number of processes.
 
 mod file;
-mod ledger;
+mod lock;
+mod pipe;
+mod sequence;
 mod stream;
-mod turn;
+mod writer;
 
-pub use file::Capture;
-pub use stream::{Conversation, Side};
+pub use sequence::Side;
+pub use stream::Conversation;
+pub use writer::{last_id, prepare, record};

@@ -5,29 +5,20 @@
 use core::ops::Range;
 
 use wire::frame::{Control, Segment};
-use wire::label::Envelope;
+use wire::label::{self, Envelope, Label};
 use wire::{Flow, Protocol};
 
-use super::Capture;
-use super::ledger::{Account, Counter, Event};
+use super::sequence::{Account, Counter, Event, Side};
+use super::writer::{self, Capture};
 use crate::config::Settings;
+use crate::net::directory::{Access, Directory};
+use crate::net::hints;
+use crate::sys::shared::Common;
 use crate::sys::user::Data;
-use crate::sys::{Fd, process};
+use crate::sys::{Fd, section, socket, time};
 
 /// An acknowledgement follows each stretch of this many bytes, so that the window never seems full.
 const ACK_EVERY: u32 = 1 << 15;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Side {
-    Client,
-    Server,
-}
-
-impl Side {
-    fn other(self) -> Self {
-        if self == Self::Client { Self::Server } else { Self::Client }
-    }
-}
 
 /// One end of a connection.
 pub struct Conversation {
@@ -59,43 +50,78 @@ impl Conversation {
         if sender == self.side { self.flow } else { self.flow.reversed() }
     }
 
-    /// The connection's record, begun with a handshake unless an account that `fits` exists.
-    fn record(&self, fits: impl FnOnce(&Account) -> bool) -> Option<Record<'_>> {
-        let capture = Capture::open(self.settings)?;
-        let (key, now) = (self.key(capture.identity()), capture.time().as_secs() as u32);
-        let found = Account::find(key).filter(fits);
-        let account = found.or_else(|| Account::open(key, process::random() as u32, now))?;
-        account.touch(now);
-        account.note(Event::Joined(self.side));
-        let mut record = Record { conversation: self, capture, account };
-        if found.is_none() {
-            record.signal(Side::Client, Control::SYN);
-            record.signal(Side::Server, Control::SYN | Control::ACK);
-            record.signal(Side::Client, Control::ACK);
-        }
-        Some(record)
+    /// The connection's account if it `fits`, and the hints in which it lies. It stays where it was opened.
+    fn account_where(&self, fits: impl Fn(&Account) -> bool) -> Option<(Option<&'static Common>, Account)> {
+        let directory = Directory::at(self.settings.directory);
+        let key = self.key(self.settings.capture?.identity.load(core::sync::atomic::Ordering::Relaxed));
+        let own = hints::known(directory).is_none().then_some(None);
+        let mut places = hints::all(directory).map(|hints| &hints.common).chain(hints::format_1()).map(Some).chain(own);
+        places.find_map(|hints| Some((hints, Account::find(hints, key).filter(&fits)?)))
+    }
+
+    fn account(&self) -> Option<Account> {
+        self.account_where(|_| true).map(|(_, account)| account)
+    }
+
+    /// The hints in which the peer would look for a new account.
+    fn place_for_account(&self) -> Option<&'static Common> {
+        let of_format_1 = |peer: &[u8]| {
+            matches!(Label::parse(peer), Some(Label::File { capture: Some(_), .. })) && !label::keeps_hints(peer)
+        };
+        let old =
+            socket::peer_name(self.fd).is_ok_and(|peer| of_format_1(peer.path())).then(hints::join_format_1).flatten();
+        old.or_else(|| hints::known(Directory::at(self.settings.directory)).map(|hints| &hints.common))
+    }
+
+    /// Calls `work` with the connection's record, begun with a handshake unless an account that `fits` exists.
+    fn record(&self, fits: impl Fn(&Account) -> bool, work: impl FnOnce(&mut Record<'_, '_>)) {
+        section::run(|| {
+            if writer::last_id(self.settings) == 0 {
+                writer::prepare(self.settings);
+            }
+            let hints = self.account_where(&fits).map_or_else(|| self.place_for_account(), |(hints, _)| hints);
+            writer::record_under(hints, self.settings, |capture| {
+                let capture = capture?;
+                let (key, now) = (self.key(capture.identity()), capture.time().as_secs() as u32);
+                let found = Account::find(hints, key).filter(&fits);
+                let account = found.or_else(|| Account::open(hints, key, time::random() as u32, now))?;
+                account.touch(now);
+                account.note(Event::Joined(self.side));
+                let mut record = Record { conversation: self, capture, account };
+                if found.is_none() {
+                    record.signal(Side::Client, Control::SYN);
+                    record.signal(Side::Server, Control::SYN | Control::ACK);
+                    record.signal(Side::Client, Control::ACK);
+                }
+                work(&mut record);
+                Some(())
+            });
+        });
     }
 
     /// After `connect` or `accept`. An account that this end has joined before is an earlier connection's. One that is
     /// over need not be: the peer may have reset the connection already.
+    #[inline(never)]
     pub fn opened(&self) {
-        self.record(|account| !account.has(Event::Joined(self.side)));
+        hints::current(Directory::at(self.settings.directory), Access::Create);
+        self.record(|account| !account.has(Event::Joined(self.side)), |_| ());
     }
 
-    /// After a `connect` that found no listener.
-    pub fn refused(&self) {
-        let Some(mut capture) = Capture::open(self.settings).filter(|_| self.protocol == Protocol::Tcp) else { return };
-        let sequence = process::random() as u32;
+    /// After a `connect` that got a reset for an answer, or else none.
+    #[inline(never)]
+    pub fn failed(&self, refused: bool) {
+        let sequence = time::random() as u32;
         let request = Segment { control: Control::SYN, sequence, acknowledged: 0 };
         let answer =
             Segment { control: Control::RST | Control::ACK, sequence: 0, acknowledged: sequence.wrapping_add(1) };
-        for (flow, segment) in [(self.flow, request), (self.flow.reversed(), answer)] {
-            capture.segment(&Envelope::plain(flow, 0), segment, Data::of(&[]), 0..0);
-        }
-    }
-
-    fn account(&self) -> Option<Account> {
-        Account::find(self.key(self.settings.capture?.identity.load(core::sync::atomic::Ordering::Relaxed)))
+        writer::record(self.settings, |capture| {
+            let Some(capture) = capture.filter(|_| self.protocol == Protocol::Tcp) else { return };
+            for (flow, segment) in
+                [(self.flow, request), (self.flow.reversed(), answer)].into_iter().take(1 + usize::from(refused))
+            {
+                capture.segment(&Envelope::plain(flow, 0), segment, Data::of(&[]), 0..0);
+            }
+        });
     }
 
     /// Whether bytes that are not in the file may be on their way to a peer that will record them.
@@ -113,22 +139,38 @@ impl Conversation {
         }
     }
 
+    #[inline(never)]
     pub fn sent(&self, before: BeforeSend, data: Data<'_>, len: usize) {
-        if let Some(mut record) = (!before.leave_to_reader).then(|| self.record(|_| true)).flatten() {
+        let work = |record: &mut Record<'_, '_>| {
             let overtaken =
                 record.account.count(self.side, Counter::RecordedByReader).wrapping_sub(before.recorded_by_reader);
             record.payload(self.side, data, len, self.units(len).saturating_sub(overtaken as usize));
+        };
+        if !before.leave_to_reader {
+            self.record(|_| true, work);
         }
     }
 
+    #[inline(never)]
     pub fn received(&self, data: Data<'_>, len: usize) {
-        let (Some(mut record), sender) = (self.record(|_| true), self.side.other()) else { return };
-        let account = record.account;
-        account.add(sender, Counter::Read, self.units(len));
-        let ahead = account.count(sender, Counter::Read).wrapping_sub(account.count(sender, Counter::Recorded)) as i32;
-        let missing = usize::try_from(ahead).unwrap_or(0).min(self.units(len));
-        account.add(sender, Counter::RecordedByReader, missing);
-        record.payload(sender, data, len, missing);
+        let (sender, units) = (self.side.other(), self.units(len));
+        // What the sender has recorded stays recorded, so counting it as read needs no lock.
+        if self
+            .account()
+            .is_some_and(|account| account.has(Event::Joined(self.side)) && account.read_if_recorded(sender, units))
+        {
+            return;
+        }
+        let work = |record: &mut Record<'_, '_>| {
+            let account = record.account;
+            account.add(sender, Counter::Read, units);
+            let ahead =
+                account.count(sender, Counter::Read).wrapping_sub(account.count(sender, Counter::Recorded)) as i32;
+            let missing = usize::try_from(ahead).unwrap_or(0).min(units);
+            account.add(sender, Counter::RecordedByReader, missing);
+            record.payload(sender, data, len, missing);
+        };
+        self.record(|_| true, work);
     }
 
     /// What `len` bytes of one call add to the counters.
@@ -161,28 +203,31 @@ impl Conversation {
         self.end(Event::Reset, self.side.other());
     }
 
+    #[inline(never)]
     fn end(&self, event: Event, sender: Side) {
-        let Some(mut record) = self.record(|_| true) else { return };
-        if record.account.has(event) || record.account.has(Event::Reset) {
-            return;
-        }
-        let reset = matches!(event, Event::Reset);
-        record.signal(sender, Control::ACK | if reset { Control::RST } else { Control::FIN });
-        record.account.note(event);
-        if !reset {
-            record.signal(sender.other(), Control::ACK);
-        }
+        let work = |record: &mut Record<'_, '_>| {
+            if record.account.has(event) || record.account.has(Event::Reset) {
+                return;
+            }
+            let reset = matches!(event, Event::Reset);
+            record.signal(sender, Control::ACK | if reset { Control::RST } else { Control::FIN });
+            record.account.note(event);
+            if !reset {
+                record.signal(sender.other(), Control::ACK);
+            }
+        };
+        self.record(|_| true, work);
     }
 }
 
 /// A connection whose capture file is locked.
-struct Record<'a> {
+struct Record<'a, 'b> {
     conversation: &'a Conversation,
-    capture: Capture,
+    capture: &'a mut Capture<'b>,
     account: Account,
 }
 
-impl Record<'_> {
+impl Record<'_, '_> {
     /// The sequence number of `sender`'s next byte. SYN and FIN take one each.
     fn next(&self, sender: Side) -> u32 {
         let used = self.account.count(sender, Counter::Recorded).wrapping_add(1);

@@ -1,19 +1,17 @@
-//! The dup and close families, and the ways into stdio.
+//! The dup and close families.
 
-use core::ffi::{c_char, c_int, c_uint, c_void};
+use core::ffi::{c_int, c_uint};
 
-use libc::{FILE, posix_spawn_file_actions_t};
-
-use super::export;
+use super::edge::export;
+use super::stdio;
 use crate::ops::descriptor;
-use crate::sys::arch::jump;
 use crate::sys::{Fd, real};
-use crate::table;
+use crate::table::entry;
 
 /// Passes on the result of a call that copied `fd`.
 fn copied(fd: c_int, copy: c_int) -> c_int {
-    if copy >= 0 {
-        descriptor::copied(Fd(fd), Fd(copy));
+    if copy >= 0 && descriptor::copied(Fd(fd), Fd(copy)).is_some() && stdio::is_standard(Fd(copy)) {
+        stdio::hand_over(Fd(copy), copy != 0);
     }
     copy
 }
@@ -77,68 +75,7 @@ export! {
         // SAFETY: no pointers.
         let copy =
             unsafe { real::syscall(libc::SYS_pidfd_getfd, process.into(), fd.into(), flags.into(), 0, 0, 0) } as c_int;
-        table::forget(Fd(copy));
+        entry::forget(Fd(copy));
         copy
     }
-
-    fn fdopen(fd: c_int, mode: *const c_char) -> *mut FILE as libc {
-        // SAFETY: the arguments are passed on unchanged, and `mode` is a string if the call succeeded.
-        unsafe {
-            let stream = real::fdopen(fd, mode);
-            if !stream.is_null()
-                && core::ffi::CStr::from_ptr(mode).to_bytes().iter().any(|letter| b"wa+".contains(letter))
-            {
-                descriptor::expose(Fd(fd));
-            }
-            stream
-        }
-    }
-
-    fn fclose(stream: *mut FILE) -> c_int as libc {
-        let errno = crate::sys::Errno::last();
-        // SAFETY: the caller promises an open stream. One without a descriptor gives -1.
-        let fd = if stream.is_null() { -1 } else { unsafe { libc::fileno(stream) } };
-        errno.set();
-        // SAFETY: the argument is passed on unchanged.
-        descriptor::close(Fd(fd), || unsafe { real::fclose(stream) })
-    }
-
-    fn vdprintf(fd: c_int, format: *const c_char, arguments: *mut c_void) -> c_int {
-        descriptor::expose(Fd(fd));
-        // SAFETY: the arguments are passed on unchanged.
-        unsafe { real::vdprintf(fd, format, arguments) }
-    }
-
-    fn __vdprintf_chk(fd: c_int, level: c_int, format: *const c_char, arguments: *mut c_void) -> c_int {
-        descriptor::expose(Fd(fd));
-        // SAFETY: the arguments are passed on unchanged.
-        unsafe { real::__vdprintf_chk(fd, level, format, arguments) }
-    }
-
-    /// `posix_spawn` makes its copies without calling `dup2`.
-    fn posix_spawn_file_actions_adddup2(
-        actions: *mut posix_spawn_file_actions_t,
-        fd: c_int,
-        copy: c_int,
-    ) -> c_int as libc {
-        if descriptor::is_output(Fd(copy)) {
-            descriptor::expose(Fd(fd));
-        }
-        // SAFETY: the arguments are passed on unchanged.
-        unsafe { real::posix_spawn_file_actions_adddup2(actions, fd, copy) }
-    }
-}
-
-// These take arguments of any type, so they are written in C; only Rust's symbols are exported, hence the jumps.
-
-#[unsafe(naked)]
-#[unsafe(no_mangle)]
-unsafe extern "C" fn dprintf() {
-    jump!(real::swrap_dprintf)
-}
-
-#[unsafe(naked)]
-#[unsafe(no_mangle)]
-unsafe extern "C" fn __dprintf_chk() {
-    jump!(real::swrap_dprintf_chk)
 }

@@ -2,24 +2,23 @@
 
 use core::ffi::{c_int, c_uint, c_void};
 use core::ptr::null_mut;
-use core::time::Duration;
 
 use libc::{iovec, mmsghdr, msghdr, off_t, sockaddr, socklen_t, timespec};
 
-use super::send::{batch, message_flags, payload, vector};
-use super::{data_call, export, write_address};
-use crate::ops::{self, is_wrapped, is_wrapped_file};
-use crate::sys::errno::{EINVAL, ENOTSOCK};
+use super::arguments::{message_flags, rooms, vector, write_address, write_arrival};
+use super::batch;
+use super::edge::{data_call, export, made};
+use crate::ops::{Outcome, Stop, transfer};
 use crate::sys::user::{self, Data, Room};
-use crate::sys::{Fd, Result, process, real};
-use crate::table;
+use crate::sys::{Fd, real};
+use crate::table::entry;
 
 unsafe extern "C" {
     safe fn __chk_fail() -> !;
 }
 
 /// What a fortified build asks for: the program is ended if it claims more room than it has.
-fn fortify(len: usize, room: usize) {
+pub(super) fn fortify(len: usize, room: usize) {
     if len > room {
         __chk_fail();
     }
@@ -34,10 +33,10 @@ unsafe fn take(
     flags: c_int,
     from: *mut sockaddr,
     from_len: *mut socklen_t,
-) -> Result<isize> {
+) -> Outcome<isize> {
     // SAFETY: as promised.
     unsafe {
-        let arrival = ops::receive(fd, Room::new(buffers), flags, &mut [])?;
+        let arrival = transfer::receive(fd, Room::new(buffers), flags, &mut [])?;
         if !from.is_null() {
             write_address(arrival.from.as_deref().unwrap_or_default(), from, from_len)?;
         }
@@ -47,22 +46,14 @@ unsafe fn take(
 
 /// # Safety
 /// As for `recvmsg`.
-unsafe fn receive_message(fd: Fd, message: *mut msghdr, flags: c_int) -> Result<isize> {
+unsafe fn receive_message(fd: Fd, message: *mut msghdr, flags: c_int) -> Outcome<isize> {
     // SAFETY: the caller promises a message whose parts are writable.
     unsafe {
         user::check(message.cast(), size_of::<msghdr>(), user::Access::Write)?;
         let header = &mut *message;
-        let control_len = if header.msg_control.is_null() { 0 } else { header.msg_controllen.min(4096) };
-        let control = user::slice_mut(header.msg_control.cast(), control_len)?;
-        let arrival = ops::receive(fd, Room::new(payload(header)?), flags, control)?;
-        if !header.msg_name.is_null() {
-            write_address(
-                arrival.from.as_deref().unwrap_or_default(),
-                header.msg_name.cast(),
-                &raw mut header.msg_namelen,
-            )?;
-        }
-        (header.msg_flags, header.msg_controllen) = (arrival.flags, arrival.control_len);
+        let (room, control) = rooms(header)?;
+        let arrival = transfer::receive(fd, room, flags, control)?;
+        write_arrival(&arrival, header)?;
         Ok(arrival.len as isize)
     }
 }
@@ -80,38 +71,7 @@ unsafe fn note_rights(header: &msghdr) {
     let rights =
         |message: &wire::control::Message<'_>| (message.level, message.kind) == (libc::SOL_SOCKET, libc::SCM_RIGHTS);
     for message in wire::control::messages(control).flatten().filter(rights) {
-        message.data.as_chunks().0.iter().for_each(|&number| table::forget(Fd(c_int::from_ne_bytes(number))));
-    }
-}
-
-/// # Safety
-/// As for `recvmmsg`.
-unsafe fn receive_batch(
-    fd: Fd,
-    messages: *mut mmsghdr,
-    count: c_uint,
-    mut flags: c_int,
-    timeout: *mut timespec,
-) -> Result<c_int> {
-    let wait_for_one = flags & libc::MSG_WAITFORONE != 0;
-    flags &= !libc::MSG_WAITFORONE;
-    // SAFETY: the caller promises `count` writable messages, and that `timeout` is null or writable.
-    unsafe {
-        let deadline = (!timeout.is_null()).then(|| {
-            let timespec { tv_sec, tv_nsec } = user::read(timeout)?;
-            let valid = tv_sec >= 0 && (0..1_000_000_000).contains(&tv_nsec);
-            valid.then(|| process::now().saturating_add(Duration::new(tv_sec as u64, tv_nsec as u32))).ok_or(EINVAL)
-        });
-        let deadline = deadline.transpose()?;
-        batch(messages, count, |message| {
-            let len = receive_message(fd, message.cast(), flags)?;
-            user::write(&raw mut (*message).msg_len, len as c_uint)?;
-            flags |= if wait_for_one { libc::MSG_DONTWAIT } else { 0 };
-            // As on Linux, the time is looked at only after a message.
-            let Some(left) = deadline.map(|deadline| deadline.saturating_sub(process::now())) else { return Ok(true) };
-            user::write(timeout, timespec { tv_sec: left.as_secs() as i64, tv_nsec: left.subsec_nanos().into() })?;
-            Ok(!left.is_zero())
-        })
+        message.data.as_chunks().0.iter().for_each(|&number| entry::forget(Fd(c_int::from_ne_bytes(number))));
     }
 }
 
@@ -120,9 +80,9 @@ export! {
         // SAFETY: the caller offers `len` bytes at `buffer`.
         unsafe {
             let ours = move |fd| {
-                if len == 0 { Err(ENOTSOCK) } else { take(fd, Data::one(buffer, len), 0, null_mut(), null_mut()) }
+                if len == 0 { Err(Stop::PassThrough) } else { take(fd, Data::one(buffer, len), 0, null_mut(), null_mut()) }
             };
-            data_call(fd, is_wrapped_file, ours, move || real::read(fd, buffer, len))
+            data_call(fd, made!(libc::SYS_read, fd, buffer, len), ours, move || real::read(fd, buffer, len))
         }
     }
 
@@ -130,7 +90,7 @@ export! {
         // SAFETY: the caller offers `count` buffers.
         unsafe {
             let ours = move |fd| take(fd, vector(buffers, count)?, 0, null_mut(), null_mut());
-            data_call(fd, is_wrapped_file, ours, move || real::readv(fd, buffers, count))
+            data_call(fd, made!(libc::SYS_readv, fd, buffers, count), ours, move || real::readv(fd, buffers, count))
         }
     }
 
@@ -139,7 +99,7 @@ export! {
         unsafe {
             let ours =
                 move |fd| take(fd, vector(buffers, count)?, message_flags(offset, flags)?, null_mut(), null_mut());
-            data_call(fd, is_wrapped_file, ours, move || real::preadv2(fd, buffers, count, offset, flags))
+            data_call(fd, made!(libc::SYS_preadv2, fd, buffers, count, offset, 0, flags), ours, move || real::preadv2(fd, buffers, count, offset, flags))
         }
     }
 
@@ -152,7 +112,7 @@ export! {
         // SAFETY: the caller offers `len` bytes at `buffer`.
         unsafe {
             let ours = move |fd| take(fd, Data::one(buffer, len), flags, null_mut(), null_mut());
-            data_call(fd, is_wrapped, ours, move || real::recv(fd, buffer, len, flags))
+            data_call(fd, made!(libc::SYS_recvfrom, fd, buffer, len, flags), ours, move || real::recv(fd, buffer, len, flags))
         }
     }
 
@@ -167,7 +127,7 @@ export! {
         // SAFETY: the caller offers `len` bytes at `buffer`, and `*from_len` at `from` unless it is null.
         unsafe {
             let ours = move |fd| take(fd, Data::one(buffer, len), flags, from, from_len);
-            data_call(fd, is_wrapped, ours, move || real::recvfrom(fd, buffer, len, flags, from, from_len))
+            data_call(fd, made!(libc::SYS_recvfrom, fd, buffer, len, flags, from, from_len), ours, move || real::recvfrom(fd, buffer, len, flags, from, from_len))
         }
     }
 
@@ -181,7 +141,7 @@ export! {
                 }
                 result
             };
-            data_call(fd, is_wrapped, move |fd| receive_message(fd, message, flags), plain)
+            data_call(fd, made!(libc::SYS_recvmsg, fd, message, flags), move |fd| receive_message(fd, message, flags), plain)
         }
     }
 
@@ -199,7 +159,7 @@ export! {
                 (0..result).for_each(|index| note_rights(&(*messages.add(index as usize)).msg_hdr));
                 result
             };
-            data_call(fd, is_wrapped, move |fd| receive_batch(fd, messages, count, flags, timeout), plain)
+            data_call(fd, made!(libc::SYS_recvmmsg, fd, messages, count, flags, timeout), move |fd| batch::receive(fd, messages, count, flags, timeout), plain)
         }
     }
 

@@ -4,28 +4,35 @@ use core::ffi::c_int;
 
 use libc::{sockaddr, socklen_t};
 
-use super::{export, read_address, to_c, write_address};
-use crate::ops::{self, descriptor, state};
+use super::arguments::{read_address, write_address};
+use super::edge::{export, judged, made, socket_call, to_c};
+use super::stdio;
+use crate::ops::{self, Outcome, address, descriptor};
 use crate::socket::Socket;
-use crate::sys::errno::ENOTSOCK;
 use crate::sys::{Fd, Result, real, user};
-use crate::table;
-
-/// A call on a wrapped socket that returns 0, or else the real one.
-fn on_socket(fd: c_int, ours: impl FnOnce(&mut Socket) -> Result<()>, plain: impl FnOnce() -> c_int) -> c_int {
-    to_c(|| ours(&mut Socket::look(Fd(fd))?).map(|()| 0), plain)
-}
+use crate::table::entry;
 
 /// Passes on the result of a call that made a descriptor that is not ours.
 pub(super) fn not_ours(fd: c_int) -> c_int {
-    table::vacate(Fd(fd));
+    entry::vacate(Fd(fd));
     fd
+}
+
+#[inline(always)]
+fn done(outcome: Result<()>) -> Outcome<c_int> {
+    Ok(outcome.map(|()| 0)?)
 }
 
 /// # Safety
 /// As for `accept4`.
-unsafe fn accept_wrapped(fd: c_int, address: *mut sockaddr, len: *mut socklen_t, flags: c_int) -> Result<c_int> {
-    let (accepted, peer) = ops::accept::accept(&Socket::look(Fd(fd))?, flags)?;
+#[inline(always)]
+unsafe fn accept_wrapped(
+    listener: &Socket,
+    address: *mut sockaddr,
+    len: *mut socklen_t,
+    flags: c_int,
+) -> Outcome<c_int> {
+    let (accepted, peer) = ops::stream::accept::accept(listener, flags)?;
     if !address.is_null() {
         // SAFETY: the caller offers `*len` bytes at `address`.
         unsafe { write_address(&peer, address, len) }
@@ -36,9 +43,16 @@ unsafe fn accept_wrapped(fd: c_int, address: *mut sockaddr, len: *mut socklen_t,
 
 export! {
     fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int as libc {
+        let ours = || {
+            let fd = ops::open::socket(domain, kind, protocol)?;
+            if stdio::is_standard(fd) {
+                stdio::serve_datagrams(fd);
+            }
+            Ok(fd.0)
+        };
+        let outcome = if ops::open::is_real(domain) { ours() } else { judged(made!(libc::SYS_socket, domain, kind, protocol), ours) };
         // SAFETY: the arguments are passed on unchanged.
-        let plain = || not_ours(unsafe { real::socket(domain, kind, protocol) });
-        to_c(|| ops::open::socket(domain, kind, protocol).map(|fd| fd.0), plain)
+        to_c(outcome, || not_ours(unsafe { real::socket(domain, kind, protocol) }))
     }
 
     fn socketpair(domain: c_int, kind: c_int, protocol: c_int, fds: *mut c_int) -> c_int as libc {
@@ -56,88 +70,78 @@ export! {
     fn bind(fd: c_int, address: *const sockaddr, len: socklen_t) -> c_int as libc {
         // SAFETY: the caller promises `len` readable bytes at `address`.
         unsafe {
-            on_socket(
-                fd,
-                |socket| ops::bind::bind(socket, read_address(address, len)?),
-                || real::bind(fd, address, len),
-            )
+            let ours = |socket: &mut Socket| done(ops::bind::bind(socket, read_address(Fd(fd), address, len)?));
+            socket_call(fd, made!(libc::SYS_bind, fd, address, len), ours, || real::bind(fd, address, len))
         }
     }
 
     fn bindresvport(fd: c_int, address: *mut sockaddr) -> c_int {
         let ours = |socket: &mut Socket| {
             if address.is_null() {
-                return ops::bind::bind_reserved(socket, None).map(drop);
+                return done(ops::bind::bind_reserved(socket, None).map(drop));
             }
             // SAFETY: the caller promises a writable address, as long as its family makes it.
             let given = unsafe {
                 let v6 = c_int::from(user::read(address.cast::<u16>())?) == libc::AF_INET6;
-                user::slice_mut(
-                    address.cast::<u8>(),
-                    if v6 { size_of::<libc::sockaddr_in6>() } else { size_of::<libc::sockaddr_in>() },
-                )?
+                user::slice_mut(address.cast::<u8>(), if v6 { size_of::<libc::sockaddr_in6>() } else { size_of::<libc::sockaddr_in>() })?
             };
             let bound = ops::bind::bind_reserved(socket, Some(given))?;
             given.iter_mut().zip(bound.iter()).for_each(|(to, from)| *to = *from);
-            Ok(())
+            Ok(0)
         };
         // SAFETY: the arguments are passed on unchanged.
-        on_socket(fd, ours, || unsafe { real::bindresvport(fd, address) })
+        socket_call(fd, made!(libc::SYS_bind, fd, address, size_of::<sockaddr>()), ours, || unsafe { real::bindresvport(fd, address) })
     }
 
     fn listen(fd: c_int, backlog: c_int) -> c_int as libc {
+        let ours = |socket: &mut Socket| done(ops::bind::listen(socket, backlog));
         // SAFETY: the arguments are passed on unchanged.
-        on_socket(fd, ops::bind::listen, || unsafe { real::listen(fd, backlog) })
+        socket_call(fd, made!(libc::SYS_listen, fd, backlog), ours, || unsafe { real::listen(fd, backlog) })
     }
 
     fn connect(fd: c_int, address: *const sockaddr, len: socklen_t) -> c_int as libc {
         // SAFETY: the caller promises `len` readable bytes at `address`.
         unsafe {
-            on_socket(
-                fd,
-                |socket| ops::connect::connect(socket, read_address(address, len)?),
-                || real::connect(fd, address, len),
-            )
+            let ours = |socket: &mut Socket| done(ops::connect::connect(socket, read_address(Fd(fd), address, len)?));
+            socket_call(fd, made!(libc::SYS_connect, fd, address, len), ours, || real::connect(fd, address, len))
         }
     }
 
     fn accept(fd: c_int, address: *mut sockaddr, len: *mut socklen_t) -> c_int as libc {
         // SAFETY: the arguments are passed on unchanged.
-        unsafe { to_c(|| accept_wrapped(fd, address, len, 0), || not_ours(real::accept(fd, address, len))) }
+        unsafe {
+            let ours = |listener: &mut Socket| accept_wrapped(listener, address, len, 0);
+            socket_call(fd, made!(libc::SYS_accept, fd, address, len), ours, || not_ours(real::accept(fd, address, len)))
+        }
     }
 
     fn accept4(fd: c_int, address: *mut sockaddr, len: *mut socklen_t, flags: c_int) -> c_int as libc {
         // SAFETY: the arguments are passed on unchanged.
-        unsafe { to_c(|| accept_wrapped(fd, address, len, flags), || not_ours(real::accept4(fd, address, len, flags))) }
+        unsafe {
+            let ours = |listener: &mut Socket| accept_wrapped(listener, address, len, flags);
+            socket_call(fd, made!(libc::SYS_accept4, fd, address, len, flags), ours, || not_ours(real::accept4(fd, address, len, flags)))
+        }
     }
 
     fn shutdown(fd: c_int, how: c_int) -> c_int as libc {
-        let sandboxed = crate::sys::process::is_sandboxed() && !ops::is_wrapped_file(Fd(fd));
-        let ours =
-            || if sandboxed { Err(ENOTSOCK) } else { state::shutdown(&mut Socket::look(Fd(fd))?, how).map(|()| 0) };
+        let ours = |socket: &mut Socket| done(ops::shutdown::shutdown(socket, how));
         // SAFETY: the arguments are passed on unchanged.
-        to_c(ours, || unsafe { real::shutdown(fd, how) })
+        socket_call(fd, made!(libc::SYS_shutdown, fd, how), ours, || unsafe { real::shutdown(fd, how) })
     }
 
     fn getsockname(fd: c_int, address: *mut sockaddr, len: *mut socklen_t) -> c_int as libc {
         // SAFETY: the caller offers `*len` bytes at `address`.
         unsafe {
-            on_socket(
-                fd,
-                |socket| write_address(&state::local_address(socket), address, len),
-                || real::getsockname(fd, address, len),
-            )
+            let ours = |socket: &mut Socket| done(write_address(&address::local(socket), address, len));
+            socket_call(fd, made!(libc::SYS_getsockname, fd, address, len), ours, || real::getsockname(fd, address, len))
         }
     }
 
     fn getpeername(fd: c_int, address: *mut sockaddr, len: *mut socklen_t) -> c_int as libc {
         // SAFETY: the caller offers `*len` bytes at `address`.
         unsafe {
-            on_socket(
-                fd,
-                |socket| write_address(&state::peer_address(socket)?, address, len),
-                || real::getpeername(fd, address, len),
-            )
+            let ours = |socket: &mut Socket| done(write_address(&address::peer(socket)?, address, len));
+            socket_call(fd, made!(libc::SYS_getpeername, fd, address, len), ours, || real::getpeername(fd, address, len))
         }
     }
 }

@@ -1,11 +1,17 @@
 //! `syscall`, through which libuv and others reach the same calls, and its hand-over with uid_wrapper.
 
-use core::ffi::{c_long, c_void};
+use core::ffi::{c_int, c_long, c_void};
+use core::ptr::null_mut;
 
-use super::{descriptor, export, option, receive, send, socket};
-use crate::sys::arch::{SYS_DUP2, SYS_SENDFILE};
-use crate::sys::{Fd, process, real};
-use crate::table;
+use libc::{epoll_event, fd_set, sigset_t, timespec};
+
+use super::edge::export;
+use super::{descriptor, epoll, option, poll, process, receive, send, socket};
+use crate::ops::transfer::is_wrapped;
+use crate::sys::arch::{SYS_DUP2, SYS_EPOLL_CREATE, SYS_EPOLL_WAIT, SYS_POLL, SYS_SELECT, SYS_SENDFILE};
+use crate::sys::errno::EINVAL;
+use crate::sys::{Fd, real, time, user};
+use crate::table::entry;
 
 type Arguments = [c_long; 6];
 
@@ -57,6 +63,97 @@ calls! {
     libc::SYS_dup3 => descriptor::dup3[0 1 2],
     libc::SYS_fcntl => descriptor::fcntl[0 1 2],
     libc::SYS_close => descriptor::close[0],
+    SYS_POLL => poll::poll[0 1 2],
+    libc::SYS_ppoll => raw_ppoll[0 1 2 3 4],
+    SYS_SELECT => poll::select[0 1 2 3 4],
+    libc::SYS_pselect6 => raw_pselect[0 1 2 3 4 5],
+    SYS_EPOLL_CREATE => epoll::epoll_create[0],
+    libc::SYS_epoll_create1 => epoll::epoll_create1[0],
+    libc::SYS_epoll_ctl => epoll::epoll_ctl[0 1 2 3],
+    SYS_EPOLL_WAIT => epoll::epoll_wait[0 1 2 3],
+    libc::SYS_epoll_pwait => raw_epoll_pwait[0 1 2 3 4 5],
+    libc::SYS_epoll_pwait2 => raw_epoll_pwait2[0 1 2 3 4 5],
+}
+
+/// Runs a wait of libc's in place of the system call, which also takes the size of its `mask`, and which writes the
+/// time that is left to `timeout` unless that is null.
+///
+/// # Safety
+/// If the memory at `timeout` exists, it may be overwritten.
+unsafe fn as_system_call(
+    timeout: *mut timespec,
+    (mask, size): (*const sigset_t, usize),
+    wait: impl FnOnce() -> c_int,
+) -> c_int {
+    if !mask.is_null() && size != size_of::<u64>() {
+        EINVAL.set();
+        return -1;
+    }
+    // SAFETY: as promised.
+    unsafe {
+        let deadline =
+            user::read(timeout).ok().and_then(time::duration).map(|total| time::monotonic().saturating_add(total));
+        let result = wait();
+        deadline.into_iter().for_each(|deadline| {
+            _ = user::write(timeout, time::to_timespec(deadline.saturating_sub(time::monotonic())))
+        });
+        result
+    }
+}
+
+unsafe fn raw_ppoll(
+    entries: *mut libc::pollfd,
+    count: libc::nfds_t,
+    timeout: *mut timespec,
+    mask: *const sigset_t,
+    size: usize,
+) -> c_int {
+    // SAFETY: as for the system call.
+    unsafe { as_system_call(timeout, (mask, size), || poll::ppoll(entries, count, timeout, mask)) }
+}
+
+unsafe fn raw_pselect(
+    count: c_int,
+    read: *mut fd_set,
+    write: *mut fd_set,
+    except: *mut fd_set,
+    timeout: *mut timespec,
+    signals: *const [usize; 2],
+) -> c_int {
+    // SAFETY: as for the system call.
+    unsafe {
+        let [mask, size] = match if signals.is_null() { Ok([0; 2]) } else { user::read(signals) } {
+            Ok(signals) => signals,
+            Err(errno) => return (errno.set(), -1).1,
+        };
+        as_system_call(timeout, (mask as *const _, size), || {
+            poll::pselect(count, read, write, except, timeout, mask as *const _)
+        })
+    }
+}
+
+unsafe fn raw_epoll_pwait(
+    set: c_int,
+    events: *mut epoll_event,
+    count: c_int,
+    timeout: c_int,
+    mask: *const sigset_t,
+    size: usize,
+) -> c_int {
+    // SAFETY: as for the system call.
+    unsafe { as_system_call(null_mut(), (mask, size), || epoll::epoll_pwait(set, events, count, timeout, mask)) }
+}
+
+unsafe fn raw_epoll_pwait2(
+    set: c_int,
+    events: *mut epoll_event,
+    count: c_int,
+    timeout: *const timespec,
+    mask: *const sigset_t,
+    size: usize,
+) -> c_int {
+    // SAFETY: as for the system call.
+    unsafe { as_system_call(null_mut(), (mask, size), || epoll::epoll_pwait2(set, events, count, timeout, mask)) }
 }
 
 /// # Safety
@@ -80,7 +177,7 @@ export! {
         match number {
             // Allocators and sanitizers use these to stay clear of other libraries, so on a file they stay raw.
             libc::SYS_read | libc::SYS_readv | libc::SYS_write | libc::SYS_writev
-                if !crate::ops::is_wrapped_file(fd) =>
+                if !is_wrapped(fd) =>
             {
                 plain()
             }
@@ -92,10 +189,16 @@ export! {
             },
             libc::SYS_pidfd_getfd => {
                 let copy = plain();
-                table::forget(Fd(copy as _));
+                entry::forget(Fd(copy as _));
                 copy
             }
-            libc::SYS_seccomp if a as u32 <= libc::SECCOMP_SET_MODE_FILTER => process::install_filter(plain),
+            // SAFETY: the arguments are passed on unchanged, but for a filter that has got our preface.
+            libc::SYS_seccomp if a as u32 == libc::SECCOMP_SET_MODE_FILTER => unsafe {
+                process::install_filter(c as usize, |filter| pass_on(number, [a, b, filter as c_long, d, e, f]))
+            },
+            libc::SYS_seccomp if (a as u32, b, c) == (libc::SECCOMP_SET_MODE_STRICT, 0, 0) => process::enter_strict_mode(plain),
+            // SAFETY: the arguments are passed on unchanged.
+            libc::SYS_prctl if a as c_int == libc::PR_SET_SECCOMP => unsafe { process::prctl(a as _, b as _, c as _, d as _, e as _) }.into(),
             // SAFETY: the arguments are passed on unchanged.
             _ => unsafe { dispatch(number, arguments) }.unwrap_or_else(plain),
         }

@@ -1,178 +1,191 @@
 //! Binding a socket to a name, and telling the network about it.
 
 use wire::address::EPHEMERAL_PORTS;
+use wire::index::Question;
 use wire::label::{self, CaptureId};
 use wire::member::{LISTED_MODE, Membership, Traits};
 use wire::{Family, Member, Name, Place, Protocol};
 
-use super::directory::Lock;
-use super::{Network, bell, ports};
+use super::directory::{Access, Lock};
+use super::members::{self, Plain, is_alive};
+use super::roster::{self, Extent};
+use super::{Network, generation, hints, ports, release};
 use crate::log::log;
-use crate::sys::errno::{EADDRINUSE, ENOENT};
+use crate::sys::errno::{EADDRINUSE, ENAMETOOLONG, ENOENT};
 use crate::sys::socket::{self, UnixAddress};
-use crate::sys::{Errno, Fd, Result};
+use crate::sys::{Errno, Result, limits};
 
 const REUSE: Traits = Traits::REUSE_ADDRESS.union(Traits::REUSE_PORT);
 
-impl Network {
-    /// Binds `fd` as `wanted`, on an ephemeral port if it names none, and returns the name that it got.
-    pub fn claim(self, fd: Fd, wanted: Member, capture: CaptureId) -> Result<Name> {
-        let claimed = match wanted.name.port {
-            0 => self.claim_ephemeral(fd, wanted, capture),
-            _ => self.claim_port(fd, wanted, wanted, capture),
+/// What a socket's name says besides its address; see `wire::label`.
+#[derive(Clone, Copy)]
+struct Spelling {
+    capture: CaptureId,
+    keeps_hints: bool,
+}
+
+/// Binds the socket as `wanted`, on an ephemeral port if it names none, and returns the name that it got.
+#[inline(never)]
+pub fn claim(network: Network, wanted: &Member, capture: CaptureId) -> Result<Name> {
+    let directory = network.directory();
+    let spelling = Spelling { capture, keeps_hints: hints::current(directory, Access::Create).is_some() };
+    let claimed = match wanted.name.port {
+        0 => claim_ephemeral(network, *wanted, spelling),
+        _ => directory.locked(|lock| claim_port(network, lock, *wanted, wanted.traits, spelling)),
+    };
+    let name = claimed.map_err(|errno| directory.blame(errno))?;
+    if name.protocol == Protocol::Udp {
+        generation::advance_known(directory, name.port);
+    }
+    Ok(name)
+}
+
+fn claim_ephemeral(network: Network, mut wanted: Member, spelling: Spelling) -> Result<Name> {
+    release::collect_litter(network, wanted.name.host());
+    let mode = wanted.mode(network.subnet);
+    for (tried, port) in ports::for_bind().enumerate() {
+        wanted.name.port = port;
+        let claimed = match mode.filter(|_| tried < ports::QUICK_TRIES) {
+            Some(mode) => claim_unused(network, &wanted, mode, spelling),
+            None => {
+                network.directory().locked(|lock| claim_port(network, lock, wanted, wanted.traits - REUSE, spelling))
+            }
         };
-        let name = claimed.map_err(|errno| self.blame_directory(errno))?;
-        if name.protocol == Protocol::Udp {
-            bell::ring(name.port);
-        }
-        Ok(name)
-    }
-
-    /// Names the directory in an error line if it is at fault.
-    fn blame_directory(self, errno: Errno) -> Errno {
-        match errno.0 {
-            libc::EADDRINUSE | libc::EINVAL | libc::EMFILE | libc::ENFILE => errno,
-            _ => self.directory().check().err().unwrap_or_else(|| self.settings.directory.fail(errno)),
+        if claimed != Err(EADDRINUSE) {
+            return claimed;
         }
     }
+    Err(EADDRINUSE)
+}
 
-    fn claim_ephemeral(self, fd: Fd, mut wanted: Member, capture: CaptureId) -> Result<Name> {
-        self.collect_litter(wanted.name.host());
-        for (tried, port) in ports::for_bind().enumerate() {
-            wanted.name.port = port;
-            let claimed = match wanted.mode(self.subnet).filter(|_| tried < ports::QUICK_TRIES) {
-                Some(mode) => self.claim_unused(fd, wanted, mode, capture),
-                None => self.claim_port(fd, wanted, Member { traits: wanted.traits - REUSE, ..wanted }, capture),
-            };
-            if claimed != Err(EADDRINUSE) {
-                return claimed;
-            }
-        }
-        Err(EADDRINUSE)
+/// Takes a plain name at which there is no file. The kernel settles races, so this needs no lock.
+fn claim_unused(network: Network, wanted: &Member, mode: u32, spelling: Spelling) -> Result<Name> {
+    let name = wanted.name;
+    // Whoever holds a host's address keeps a file at its plain name, but a wildcard covers further addresses.
+    if wanted.ip.is_unspecified() && roster::exists(network.directory(), name.protocol, name.port)? {
+        return Err(EADDRINUSE);
     }
+    bind(network, name, spelling)?;
+    set_mode(network, name, mode).map(|()| name)
+}
 
-    /// Takes a plain name at which there is no file. The kernel settles races, so this needs no lock.
-    fn claim_unused(self, fd: Fd, wanted: Member, mode: u32, capture: CaptureId) -> Result<Name> {
-        let name = wanted.name;
-        // Whoever holds a host's address keeps a file at its plain name, but a wildcard covers further addresses.
-        if wanted.ip.is_unspecified() && self.directory().has_roster(name.protocol, name.port) {
-            return Err(EADDRINUSE);
-        }
-        self.bind(fd, name, capture)?;
-        self.directory().entry(&name.file())?.set_mode(mode).map(|()| name)
+/// Takes a port that a socket with the traits `judged` may share with those who have it.
+fn claim_port(network: Network, lock: &Lock, mut wanted: Member, judged: Traits, spelling: Spelling) -> Result<Name> {
+    let directory = network.directory();
+    wanted.order = admit(network, lock, Member { traits: judged, ..wanted }, None)?;
+    if !judged.intersects(REUSE) && is_held_by_client(network, wanted.name) {
+        return Err(EADDRINUSE);
     }
-
-    /// Takes a port that `judged`, which stands in for `wanted`, may share with those who have it.
-    fn claim_port(self, fd: Fd, mut wanted: Member, judged: Member, capture: CaptureId) -> Result<Name> {
-        let lock = self.directory().lock();
-        wanted.order = self.admit(&lock, judged, None)?;
-        if !judged.traits.intersects(REUSE) && self.is_held_by_client(wanted) {
-            return Err(EADDRINUSE);
+    // A socket that hears only broadcast or multicast leaves the plain name to one that hears unicast.
+    let unicast = wanted.name.host().is_none() || wanted.answers_for_host(network.subnet, wanted.name.family());
+    // In a crowd, the slots before the newcomer's place in the order are most likely taken.
+    let first = if wanted.order as usize > roster::FEW { (wanted.order as u16).max(1) } else { 1 };
+    for slot in unicast.then_some(0).into_iter().chain(first..=u16::MAX).chain(1..first) {
+        wanted.name.slot = slot;
+        let mut bound = bind(network, wanted.name, spelling);
+        if bound == Err(EADDRINUSE) && release::sweep(network, lock, wanted.name)? {
+            bound = bind(network, wanted.name, spelling);
         }
-        // A socket that hears only broadcast or multicast leaves the plain name to one that hears unicast.
-        let unicast = wanted.name.host().is_none() || wanted.answers_for_host(self.subnet, wanted.name.family());
-        for slot in u16::from(!unicast)..=u16::MAX {
-            wanted.name.slot = slot;
-            let mut bound = self.bind(fd, wanted.name, capture);
-            if bound == Err(EADDRINUSE) && self.sweep(&lock, wanted.name) {
-                bound = self.bind(fd, wanted.name, capture);
-            }
-            if bound != Err(EADDRINUSE) {
-                bound?;
-                let undo = |_: &Errno| _ = self.directory().entry(&wanted.name.file()).and_then(|file| file.remove());
-                return self.describe(&lock, wanted, core::iter::empty()).inspect_err(undo).map(|()| wanted.name);
-            }
-            if slot == 0 && self.directory().status(&wanted.name.file()).is_ok_and(|file| !file.is_socket()) {
-                log!(ERROR, "bind", "{} in SOCKET_WRAPPER_DIR is not a socket, so its port is blocked", wanted.name);
-                break;
-            }
+        if bound != Err(EADDRINUSE) {
+            bound?;
+            let undo = |_: &Errno| _ = directory.remove(&wanted.name.file());
+            return describe(network, lock, wanted, core::iter::empty()).inspect_err(undo).map(|()| wanted.name);
         }
-        Err(EADDRINUSE)
+        if slot == 0 && directory.status(&wanted.name.file())?.is_some_and(|file| !file.is_socket()) {
+            log!(ERROR, "bind", "{} in SOCKET_WRAPPER_DIR is not a socket, so its port is blocked", wanted.name);
+            break;
+        }
     }
+    Err(EADDRINUSE)
+}
 
-    fn bind(self, fd: Fd, name: Name, capture: CaptureId) -> Result<()> {
-        self.directory().entry(&label::spelled(name, capture))?.reach(|address| fd.bind(address))
-    }
+#[inline(never)]
+fn bind(network: Network, name: Name, Spelling { capture, keeps_hints }: Spelling) -> Result<()> {
+    let lead: &[u8] = if keeps_hints { b"/" } else { b"" };
+    let spelled =
+        |capture| network.directory().reach_led(network.fd, lead, &label::spelled(name, capture), socket::bind);
+    // A name that has no room for its capture leaves that to couriers.
+    [capture, 0].into_iter().map(spelled).find(|outcome| *outcome != Err(ENAMETOOLONG)).unwrap_or(Err(ENAMETOOLONG))
+}
 
-    /// Checks `wanted` against the live sockets on its port other than `own`, and gives its place in their order.
-    fn admit(self, lock: &Lock, wanted: Member, own: Option<Name>) -> Result<u32> {
+#[inline(never)]
+fn set_mode(network: Network, name: Name, mode: u32) -> Result<()> {
+    network.directory().with_path(&name.file(), |path| path.set_mode(mode))
+}
+
+/// Checks `wanted` against the live sockets on its port other than `own`, and gives its place in their order.
+pub fn admit(network: Network, lock: &Lock, wanted: Member, own: Option<Name>) -> Result<u32> {
+    let alone = |family| {
         let plain =
-            |family| Some(Name { place: Place::Host(wanted.host(self.subnet)?, family), slot: 0, ..wanted.name });
-        let alone = [Family::V4, Family::V6].map(|family| plain(family).and_then(|name| self.alone(name)));
-        let mut order = Ok(0);
-        self.for_each_member(wanted.name.protocol, wanted.name.port, alone, |other| {
-            if Some(other.name) == own || !wanted.overlaps(self.subnet, &other) || order.is_err() {
-                return;
-            }
-            if !self.is_alive(other.name) {
-                self.sweep(lock, other.name);
+            wanted.host(network.subnet).map(|host| Name { place: Place::Host(host, family), slot: 0, ..wanted.name });
+        plain.map_or(Ok(None), |name| members::plain(network, name)).map(|file| file.and_then(Plain::member))
+    };
+    let (port, mut question, mut swept) = ((wanted.name.protocol, wanted.name.port), Some(Question::Rivals), None);
+    loop {
+        let (mut order, mut dead, mut hides) = (0, None, false);
+        let extent = members::ask(network, port, question, [alone(Family::V4)?, alone(Family::V6)?], |other| {
+            if Some(other.name) == own {
+                // It may stand for others of its class, which it must be able to share with.
+                hides = !wanted.may_share_with(&other);
+            } else if !wanted.overlaps(network.subnet, &other) {
+            } else if !is_alive(network, other.name)? {
+                dead = Some(other.name);
+                release::sweep(network, lock, other.name)?;
             } else if wanted.may_share_with(&other) {
-                order = order.map(|order: u32| order.max(other.order.saturating_add(1)));
+                order = other.order.saturating_add(1).max(order);
             } else {
-                order = Err(EADDRINUSE);
+                return Err(EADDRINUSE);
             }
-        });
-        order
-    }
-
-    /// Whether a stream that has no file, only an abstract name, uses this address.
-    fn is_held_by_client(self, wanted: Member) -> bool {
-        let name = wanted.name;
-        let taken = || {
-            self.directory().check()?;
-            socket::helper(libc::SOCK_STREAM)?
-                .bind(&UnixAddress::new(&label::client(self.directory().identity(), name)))
-        };
-        name.protocol == Protocol::Tcp && EPHEMERAL_PORTS.contains(&name.port) && taken() == Err(EADDRINUSE)
-    }
-
-    /// Starts to listen through `listen`, unless another socket that shares the port got there first.
-    pub fn listen(self, member: Member, listen: impl FnOnce() -> Result<()>) -> Result<()> {
-        let lock = self.directory().lock();
-        self.admit(&lock, member, Some(member.name))?;
-        listen()?;
-        self.publish(&lock, Member { traits: member.traits | Traits::LISTENING, ..member }, core::iter::empty())
-    }
-
-    /// Tells the network what has changed about a bound socket.
-    pub fn publish(self, lock: &Lock, member: Member, memberships: impl Iterator<Item = Membership>) -> Result<()> {
-        let order = self.directory().listed(member.name).map_or(0, |listed| listed.order);
-        let described = self.describe(lock, Member { order, ..member }, memberships);
-        if member.name.protocol == Protocol::Udp {
-            bell::ring(member.name.port);
+            Ok(())
+        })?;
+        if extent == Extent::Whole || dead.is_none() && !hides {
+            return Ok(order);
         }
-        // A socket whose file was removed can be reached by nobody, so there is nobody to tell.
-        described.or_else(|errno| if errno == ENOENT { Ok(()) } else { Err(self.blame_directory(errno)) })
-    }
-
-    /// Puts `member` in the mode of its file if it fits there, and in the roster if not.
-    fn describe(self, lock: &Lock, member: Member, memberships: impl Iterator<Item = Membership>) -> Result<()> {
-        let (directory, name, mut memberships) = (self.directory(), member.name, memberships.peekable());
-        let file = directory.entry(&name.file())?;
-        let mode = member.mode(self.subnet).filter(|_| memberships.peek().is_none());
-        // A daemon that has dropped root can no longer change the mode, so a record always outranks it.
-        if mode.is_some_and(|mode| file.set_mode(mode).is_ok()) {
-            let _ = directory.list(lock, name, core::iter::empty());
-            return Ok(());
-        }
-        file.status()?;
-        let joined = memberships.map(|membership| Member { membership: Some(membership), ..member });
-        directory.list(lock, name, core::iter::once(member).chain(joined))?;
-        if file.set_mode(LISTED_MODE).is_ok() {
-            self.take_plain_names(lock, member);
-        }
-        Ok(())
-    }
-
-    /// Links a listed socket to the free plain names that it answers for, where the C original looks for it.
-    pub(super) fn take_plain_names(self, lock: &Lock, member: Member) {
-        let families =
-            [Family::V4, Family::V6].into_iter().filter(|&family| member.answers_for_host(self.subnet, family));
-        for plain in families.filter_map(|family| member.name.plain(family)).filter(|&plain| plain != member.name) {
-            if self.remove_if_stale(lock, plain) {
-                let entry = |name: Name| self.directory().entry(&name.file());
-                let _ = entry(member.name).and_then(|file| file.link(&*entry(plain)?));
-            }
+        if hides || core::mem::replace(&mut swept, dead) == dead {
+            question = None;
         }
     }
+}
+
+/// Whether a stream that has no file, only an abstract name, uses this address.
+fn is_held_by_client(network: Network, name: Name) -> bool {
+    let directory = network.directory();
+    let take = || {
+        socket::bind(*socket::helper(libc::SOCK_STREAM)?, &UnixAddress::new(&label::client(directory.identity(), name)))
+    };
+    let ephemeral = name.protocol == Protocol::Tcp && EPHEMERAL_PORTS.contains(&name.port);
+    ephemeral && directory.check().and_then(|()| limits::despite(None, take)) == Err(EADDRINUSE)
+}
+
+/// Tells the network what has changed about a bound socket.
+pub fn publish(
+    network: Network,
+    lock: &Lock,
+    member: Member,
+    memberships: impl Iterator<Item = Membership> + Clone,
+) -> Result<()> {
+    let described = roster::record(network.directory(), member.name).and_then(|listed| {
+        describe(network, lock, Member { order: listed.map_or(0, |listed| listed.order), ..member }, memberships)
+    });
+    // A socket whose file was removed can be reached by nobody, so there is nobody to tell.
+    described.or_else(|errno| if errno == ENOENT { Ok(()) } else { Err(network.directory().blame(errno)) })
+}
+
+/// Puts `member` in the mode of its file if it fits there, and in the roster if not.
+fn describe(
+    network: Network,
+    lock: &Lock,
+    member: Member,
+    memberships: impl Iterator<Item = Membership> + Clone,
+) -> Result<()> {
+    let (directory, name) = (network.directory(), member.name);
+    let mode = member.mode(network.subnet).filter(|_| memberships.clone().next().is_none());
+    // A daemon that has dropped root can no longer change the mode, so a record always outranks it.
+    if mode.is_some_and(|mode| set_mode(network, name, mode).is_ok()) {
+        return roster::list(directory, name, core::iter::empty()).map(drop);
+    }
+    directory.status(&name.file())?.ok_or(ENOENT)?;
+    let joined = memberships.map(|membership| Member { membership: Some(membership), ..member });
+    roster::list(directory, name, core::iter::once(member).chain(joined))?;
+    if set_mode(network, name, LISTED_MODE).is_ok() { release::take_plain_names(network, lock, member) } else { Ok(()) }
 }

@@ -1,39 +1,19 @@
 //! The network: a directory of Unix sockets, in which names are claimed, found and released.
 
-pub mod bell;
-mod claim;
-mod deliver;
+pub mod claim;
+mod courier;
+pub mod deliver;
 pub mod directory;
-mod farewell;
-mod find;
+pub mod find;
+pub mod generation;
+pub mod hints;
+pub mod intent;
+pub mod members;
+mod network;
+pub mod overflow;
 pub mod ports;
-mod queue;
-mod release;
-mod roster;
+pub mod release;
+pub mod roster;
 mod route;
 
-pub use deliver::{Datagram, Delivery, NOTICE};
-pub use farewell::Farewell;
-use wire::{Scope, Subnet};
-
-use crate::config::Settings;
-use directory::Directory;
-
-#[derive(Clone, Copy)]
-pub struct Network {
-    pub settings: &'static Settings,
-    pub subnet: Subnet,
-}
-
-impl Network {
-    #[inline]
-    pub fn directory(self) -> Directory {
-        Directory(self.settings.directory)
-    }
-
-    /// Whether `ip` can be bound and reached.
-    #[inline]
-    pub fn has(self, ip: core::net::IpAddr) -> bool {
-        self.settings.any_address || self.subnet.scope(ip) != Scope::Foreign
-    }
-}
+pub use network::Network;

@@ -8,8 +8,10 @@ use core::sync::atomic::{AtomicI32, AtomicU32};
 
 use wire::address::EPHEMERAL_PORTS;
 
+use super::directory::{Access, Directory};
+use super::hints;
 use crate::config::{Location, Settings};
-use crate::sys::{process, shared};
+use crate::sys::{process, shared, time};
 
 const COUNT: u32 = (*EPHEMERAL_PORTS.end() - *EPHEMERAL_PORTS.start() + 1) as u32;
 /// Tries at random places before the search becomes thorough.
@@ -31,8 +33,13 @@ pub fn for_bind() -> impl Iterator<Item = u16> {
 /// Like `for_bind`. The writers of one capture count together, since Wireshark flags a port that comes up again.
 pub fn for_connect(settings: &Settings) -> impl Iterator<Item = u16> {
     static EVEN: Ports = Ports::new(0);
-    let slot =
-        |capture: &Location| shared::get()?.ports.get(capture.identity.load(Relaxed) as usize % shared::CAPTURES);
+    let slot = |capture: &Location| {
+        let hints = hints::current(Directory::at(settings.directory), Access::Create)?;
+        let next = hints.common.ports.get(capture.identity.load(Relaxed) as usize % shared::CAPTURES)?;
+        // The capture may go on from an earlier network's.
+        let _ = next.compare_exchange(0, (time::random() as u32 % COUNT) & !1, Relaxed, Relaxed);
+        Some(next)
+    };
     settings.capture.and_then(slot).map(|next| nth(next.fetch_add(2, Relaxed))).into_iter().chain(EVEN.candidates())
 }
 
@@ -42,7 +49,7 @@ impl Ports {
     }
 
     fn jump(&self, parity: u32) {
-        self.next.store((process::random() as u32 % COUNT) & !1 | parity & 1, Relaxed);
+        self.next.store((time::random() as u32 % COUNT) & !1 | parity & 1, Relaxed);
     }
 
     fn candidates(&self) -> impl Iterator<Item = u16> {

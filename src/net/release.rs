@@ -1,92 +1,109 @@
-//! Removing the names of sockets that are gone.
+//! Removing the names of sockets that are gone, and passing their plain names on.
 
 use core::sync::atomic::AtomicI32;
 use core::sync::atomic::Ordering::Relaxed;
 
 use wire::address::EPHEMERAL_PORTS;
-use wire::member::{LISTED_MODE, Traits};
+use wire::index::Question;
+use wire::member::Traits;
 use wire::{Family, Host, Member, Name, Protocol};
 
 use super::directory::Lock;
-use super::{Network, bell};
-use crate::sys::errno::ENOENT;
-use crate::sys::process;
+use super::members::{self, Plain, is_alive};
+use super::{Network, generation, overflow, roster};
+use crate::sys::{Result, process, time};
 
 /// How many live sockets a search for litter probes before it only samples.
 const LITTER_PROBES: u64 = 32;
 
-impl Network {
-    /// Frees `name` after a close, unless a copy of the socket is still open somewhere.
-    pub fn release(self, name: Name) {
-        if !self.is_alive(name) {
-            self.sweep(&self.directory().lock(), name);
-        }
+/// Frees `name` after a close, unless a copy of the socket is still open somewhere. What a failure leaves goes at the
+/// next `bind` to the port.
+#[inline(never)]
+pub fn release(network: Network, name: Name) {
+    if is_alive(network, name) == Ok(false) {
+        let _ = network.directory().locked(|lock| sweep(network, lock, name));
     }
+}
 
-    /// Removes the socket file at `name` if nothing is bound to it. Returns whether the name is free now.
-    pub(super) fn remove_if_stale(self, _: &Lock, name: Name) -> bool {
-        let Ok(file) = self.directory().entry(&name.file()) else { return false };
-        match file.status() {
-            Ok(status) if status.is_socket() => {
-                // A socket in the middle of `bind` has a file and yet looks dead. It holds the kernel's lock on the
-                // directory until it is done, and this link, which always fails, waits for that.
-                let _ = file.link(&file);
-                !self.is_alive(name) && matches!(file.remove(), Ok(()) | Err(ENOENT))
-            }
-            other => other.err() == Some(ENOENT),
-        }
-    }
+/// Removes the socket file at `name` if nothing is bound to it. Returns whether the name is free now.
+fn remove_if_stale(network: Network, _: &Lock, name: Name) -> Result<bool> {
+    let (directory, file) = (network.directory(), name.file());
+    let Some(status) = directory.status(&file)? else { return Ok(true) };
+    // A socket in the middle of `bind` has a file and yet looks dead. It holds the kernel's lock on the directory until
+    // it is done, and this link, which always fails, waits for that.
+    let _ = directory.with_path(&file, |path| path.link(path));
+    Ok(status.is_socket() && !is_alive(network, name)? && directory.remove(&file).is_ok())
+}
 
-    /// Removes all trace of the socket at `name` if it is dead. Returns whether the name is free now.
-    pub(super) fn sweep(self, lock: &Lock, name: Name) -> bool {
-        let free = self.remove_if_stale(lock, name);
-        // A name that another user left in a sticky directory stays, but must no longer count.
-        if !free && self.is_alive(name) {
-            return false;
-        }
-        let directory = self.directory();
-        if directory.list(lock, name, core::iter::empty()).is_ok() {
-            let is_link = |plain: &Name| directory.status(&plain.file()).is_ok_and(|file| file.mode == LISTED_MODE);
-            for plain in [Family::V4, Family::V6].into_iter().filter_map(|family| name.plain(family)).filter(is_link) {
-                self.remove_if_stale(lock, plain);
-            }
-            directory.for_each_listed(name.protocol, name.port, |heir| {
-                let listed = || directory.status(&heir.name.file()).is_ok_and(|file| file.mode == LISTED_MODE);
-                if heir.name.host() == name.host() && heir.membership.is_none() && listed() && self.is_alive(heir.name)
-                {
-                    self.take_plain_names(lock, heir);
-                }
-            });
-        }
-        if name.protocol == Protocol::Udp {
-            self.drop_backlog(name);
-            bell::ring(name.port);
-        }
-        free
+/// Removes all trace of the socket at `name` if it is dead. Returns whether the name is free now.
+pub fn sweep(network: Network, lock: &Lock, name: Name) -> Result<bool> {
+    let free = remove_if_stale(network, lock, name)?;
+    // A name that another user left in a sticky directory stays, but must no longer count.
+    if !free && is_alive(network, name)? {
+        return Ok(false);
     }
+    if roster::list(network.directory(), name, core::iter::empty())? {
+        pass_plain_names_on(network, lock, name)?;
+    }
+    if name.protocol == Protocol::Udp {
+        overflow::discard(network, name);
+        generation::advance(network.directory(), name.port);
+    }
+    Ok(free)
+}
 
-    /// Once in each process, removes the ephemeral names that killed or careless programs left on `host` and at
-    /// addresses of no host. Nobody would ask for those ports again, so they would pile up.
-    pub(super) fn collect_litter(self, host: Option<Host>) {
-        static DONE_IN: AtomicI32 = AtomicI32::new(0);
-        if DONE_IN.swap(process::memory_owner(), Relaxed) == process::memory_owner() {
-            return;
+/// Gives the plain names that led to the dead socket at `name` to others of its host.
+fn pass_plain_names_on(network: Network, lock: &Lock, name: Name) -> Result<()> {
+    let is_listed = |name| members::plain(network, name).map(|file| matches!(file, Some(Plain::Listed)));
+    for plain in [Family::V4, Family::V6].into_iter().filter_map(|family| name.plain(family)) {
+        if is_listed(plain)? {
+            remove_if_stale(network, lock, plain)?;
         }
-        let (mut alive, luck) = (0, process::random());
-        let ours = |name| {
-            let file = self.directory().status(&Name::file(name));
-            let member = file.ok().and_then(|file| Member::from_mode(self.subnet, name, file.mode));
-            member.is_none_or(|member| !member.traits.contains(Traits::ORIGINAL))
-        };
-        let _ = self.directory().for_each_entry(|file| {
-            let name = Name::parse(file).filter(|name| EPHEMERAL_PORTS.contains(&name.port));
-            let Some(name) = name.filter(|name| name.host().is_none() || name.host() == host) else { return };
-            let sampled = alive < LITTER_PROBES || wire::bytes::hash(luck, file) % alive < LITTER_PROBES / 8;
-            if !sampled || self.is_alive(name) {
-                alive += 1;
-            } else if ours(name) {
-                self.sweep(&self.directory().lock(), name);
-            }
-        });
     }
+    let inherit = |heir: Member| {
+        let fit = heir.name.host() == name.host() && heir.membership.is_none();
+        if fit && is_listed(heir.name)? && is_alive(network, heir.name)? {
+            take_plain_names(network, lock, heir)
+        } else {
+            Ok(())
+        }
+    };
+    roster::ask(network.directory(), (name.protocol, name.port), Some(Question::Rivals), inherit).map(drop)
+}
+
+/// Links a listed socket to the free plain names that it answers for, where the C original looks for it.
+pub(super) fn take_plain_names(network: Network, lock: &Lock, member: Member) -> Result<()> {
+    let families =
+        [Family::V4, Family::V6].into_iter().filter(|&family| member.answers_for_host(network.subnet, family));
+    for plain in families.filter_map(|family| member.name.plain(family)).filter(|&plain| plain != member.name) {
+        if remove_if_stale(network, lock, plain)? {
+            let _ = network.directory().link(&member.name.file(), &plain.file());
+        }
+    }
+    Ok(())
+}
+
+/// Once in each process, removes the ephemeral names that killed or careless programs left on `host` and at
+/// addresses of no host. Nobody would ask for those ports again, so they would pile up.
+#[inline(never)]
+pub(super) fn collect_litter(network: Network, host: Option<Host>) {
+    static DONE_IN: AtomicI32 = AtomicI32::new(0);
+    if DONE_IN.swap(process::memory_owner(), Relaxed) == process::memory_owner() {
+        return;
+    }
+    let (mut alive, luck) = (0, time::random());
+    let ours = |name| {
+        members::plain(network, name)
+            .is_ok_and(|file| file.and_then(Plain::member).is_none_or(|it| !it.traits.contains(Traits::ORIGINAL)))
+    };
+    let _ = network.directory().for_each_entry(|file| {
+        let name = Name::parse(file).filter(|name| EPHEMERAL_PORTS.contains(&name.port));
+        let Some(name) = name.filter(|name| name.host().is_none() || name.host() == host) else { return };
+        let sampled = alive < LITTER_PROBES || wire::hash::hash(luck, file) % alive < LITTER_PROBES / 8;
+        if !sampled || is_alive(network, name) != Ok(false) {
+            alive += 1;
+        } else if ours(name) {
+            let _ = network.directory().locked(|lock| sweep(network, lock, name));
+        }
+    });
 }

@@ -1,80 +1,251 @@
 //! The file that lists the sockets on a port for which a name and a mode do not say enough.
 //!
-//! A record that does not decode is a free slot, so damage loses at most the sockets that it hits.
+//! Writers hold the file's lock. A reader takes it only to look again at a record that does not decode, which may be
+//! half written. If it still does not, it is a free slot, so damage loses at most the sockets that it hits.
 
-use wire::member::RECORD_LEN;
-use wire::{Member, Name, Protocol};
+use wire::index::{Index, MOST_SLOTS, Question};
+use wire::journal::Journal;
+use wire::member::{RECORD_LEN, Traits};
+use wire::{Buffer, Member, Name, Protocol};
 
-use super::directory::{Directory, Lock};
+use super::directory::{Access, Directory};
+use crate::sys::errno::ENOBUFS;
+use crate::sys::memory::Large;
+use crate::sys::mutex::Mutex;
+use crate::sys::status::Status;
 use crate::sys::user::Data;
-use crate::sys::{Fd, Result};
+use crate::sys::{Fd, Lookup, Result, lock, time};
 
-/// Bounds the work that a huge file can cause.
-const MOST_RECORDS: u64 = 1 << 14;
+/// A roster with more slots is a crowd, and is read through an index.
+pub const FEW: usize = 16;
+/// For an answer with more records, reading all is as quick.
+const MOST_CANDIDATES: usize = 64;
 
-/// Calls `visit` with the position and content of each slot, and returns the position after the last.
-fn for_each_slot(file: Fd, mut visit: impl FnMut(u64, Option<Member>)) -> u64 {
-    let (mut buffer, mut position) = ([0; 8 * RECORD_LEN], 0);
-    while position < MOST_RECORDS * RECORD_LEN as u64 {
-        let chunk = file.read_at(&mut buffer, position).unwrap_or_default();
-        for record in chunk.chunks_exact(RECORD_LEN) {
-            visit(position, Member::decode(record));
-            position += RECORD_LEN as u64;
-        }
-        if chunk.len() < 8 * RECORD_LEN {
-            break;
-        }
-    }
-    position
+/// Whether a visitor saw every record that there is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Extent {
+    Whole,
+    /// One of each class. If that one is dead, another may be alive.
+    Leaders,
 }
 
-impl Directory {
-    pub fn has_roster(self, protocol: Protocol, port: u16) -> bool {
-        self.status(&protocol.roster(port)).is_ok()
-    }
+/// The indexes of the crowds that this process has met last, each with its journal's identity and changes.
+type Indexes = [(Option<(u64, u32)>, Large<Index>); 4];
 
-    /// Calls `visit` with each record, memberships included.
-    pub fn for_each_listed(self, protocol: Protocol, port: u16, mut visit: impl FnMut(Member)) {
-        if let Ok((file, _)) = self.open_file(&protocol.roster(port), false) {
-            let belongs = |member: &Member| (member.name.protocol, member.name.port) == (protocol, port);
-            for_each_slot(*file, |_, member| member.filter(belongs).into_iter().for_each(&mut visit));
+static INDEXES: Mutex<Indexes> = Mutex::new([const { (None, Large::new()) }; 4]);
+
+type Visit<'a> = &'a mut dyn FnMut(u16, Option<Member>) -> Result<()>;
+
+struct Roster {
+    file: Fd,
+    port: (Protocol, u16),
+    slots: usize,
+    locked: bool,
+    journal: Option<Journal>,
+}
+
+impl Roster {
+    fn open(file: Fd, status: Status, port: (Protocol, u16), locked: bool) -> Result<Self> {
+        let mut roster =
+            Self { file, port, slots: (status.size as usize / RECORD_LEN).min(MOST_SLOTS), locked, journal: None };
+        if roster.slots > FEW {
+            roster.journal = Journal::decode(roster.read(0, &mut [0; RECORD_LEN])?);
         }
+        Ok(roster)
     }
 
-    /// The record of the socket at `name`.
-    pub fn listed(self, name: Name) -> Option<Member> {
-        let mut found = None;
-        self.for_each_listed(name.protocol, name.port, |member| {
-            found = found.or(Some(member).filter(|member| member.name == name && member.membership.is_none()));
-        });
-        found
+    /// Reads from `slot` on, and no record that is half written.
+    fn read<'a>(&self, slot: usize, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
+        let is_sound =
+            |record: &[u8]| wire::bytes::Reader::sealed(record).is_some() || record.iter().all(|&byte| byte == 0);
+        let position = (slot * RECORD_LEN) as u64;
+        let len = self.file.read_at(buffer, position)?.len();
+        if self.locked || buffer.get(..len).unwrap_or_default().chunks(RECORD_LEN).all(is_sound) {
+            return Ok(buffer.get(..len).unwrap_or_default());
+        }
+        let _held = lock::lock_file(self.file)?;
+        self.file.read_at(buffer, position)
     }
 
-    /// Makes `records` the only ones of the socket at `name`.
-    pub fn list(self, _: &Lock, name: Name, records: impl Iterator<Item = Member>) -> Result<()> {
-        let (roster, mut records) = (name.protocol.roster(name.port), records.peekable());
-        let (file, _) = self.open_file(&roster, records.peek().is_some())?;
-        let (mut outcome, mut empty) = (Ok(()), records.peek().is_none());
-        let mut write = |position, record: Option<Member>| {
-            let bytes = record.map_or(wire::Buffer::of(&[0; RECORD_LEN]), |record| record.encode());
-            outcome = outcome.and(file.write_at(Data::of(&bytes), position));
-        };
-        // The socket's own slots are used first, so that a reader never misses it.
-        for_each_slot(*file, |position, old| match old {
-            Some(old) if old.name == name => write(position, records.next()),
-            other => empty &= other.is_none(),
-        });
-        if records.peek().is_some() {
-            let end = for_each_slot(*file, |position, old| {
-                if let Some(record) = records.next_if(|_| old.is_none()) {
-                    write(position, Some(record));
+    fn decode(&self, record: &[u8]) -> Option<Member> {
+        Member::decode(record).filter(|member| (member.name.protocol, member.name.port) == self.port)
+    }
+
+    fn record(&self, slot: u16) -> Lookup<Member> {
+        Ok(self.decode(self.read(slot.into(), &mut [0; RECORD_LEN])?))
+    }
+
+    /// Visits each slot, but for a first one that is free or the journal's.
+    fn scan(&self, visit: Visit<'_>) -> Result<()> {
+        const CHUNK: usize = 64;
+        let mut buffer = [0; CHUNK * RECORD_LEN];
+        for first in (0..MOST_SLOTS).step_by(CHUNK) {
+            let chunk = self.read(first, &mut buffer)?;
+            let records =
+                (first..).zip(chunk.chunks_exact(RECORD_LEN)).map(|(slot, record)| (slot as u16, self.decode(record)));
+            records
+                .filter(|(slot, record)| *slot > 0 || record.is_some())
+                .try_for_each(|(slot, record)| visit(slot, record))?;
+            if chunk.len() < CHUNK * RECORD_LEN {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Visits at least the slots that answer `question`.
+    fn ask(&self, question: Option<Question>, visit: Visit<'_>) -> Result<Extent> {
+        if let (Some(question), Some(journal)) = (question, &self.journal) {
+            let mut found = [None; MOST_CANDIDATES];
+            if INDEXES.with(|indexes| self.search(self.index(indexes, journal)?, question, &mut found))? {
+                return found
+                    .iter()
+                    .flatten()
+                    .try_for_each(|&(slot, record)| visit(slot, record))
+                    .map(|()| Extent::Leaders);
+            }
+        }
+        self.scan(visit).map(|()| Extent::Whole)
+    }
+
+    /// The index of this roster, brought up to date and made the first of `indexes`.
+    fn index<'a>(&self, indexes: &'a mut Indexes, journal: &Journal) -> Result<&'a mut Index> {
+        let own = indexes.iter().position(|(state, _)| state.is_some_and(|(identity, _)| identity == journal.identity));
+        indexes.get_mut(..=own.unwrap_or(3)).into_iter().for_each(|recent| recent.rotate_right(1));
+        let [(state, index), ..] = indexes;
+        // Taken, in case this fails or a fork leaves it half done.
+        let (index, changed) =
+            (index.get()?, state.take().filter(|_| own.is_some()).and_then(|(_, changes)| journal.since(changes)));
+        match changed {
+            Some(slots) => {
+                for &slot in slots.iter().filter(|&&slot| slot != 0) {
+                    index.update(slot, self.record(slot)?.as_ref());
                 }
-            });
-            records.zip((end..).step_by(RECORD_LEN)).for_each(|(record, position)| write(position, Some(record)));
+            }
+            None => index.rebuild(|add| {
+                self.scan(&mut |slot, record| {
+                    let _: () = add(slot, record.as_ref());
+                    Ok(())
+                })
+            })?,
         }
-        if empty || file.status()?.size == 0 {
-            self.discard(&roster, *file);
-        }
-        outcome
+        *state = Some((journal.identity, journal.changes));
+        Ok(index)
     }
+
+    /// Fills `found` with the slots that `index` names, and tells whether they all fit.
+    fn search(
+        &self,
+        index: &mut Index,
+        question: Question,
+        found: &mut [Option<(u16, Option<Member>)>],
+    ) -> Result<bool> {
+        loop {
+            found.fill(None);
+            let (mut places, mut fits, mut stale) = (found.iter_mut(), true, false);
+            index.ask(question, |slot| places.next().map_or_else(|| fits = false, |place| *place = Some((slot, None))));
+            for (slot, record) in found.iter_mut().flatten().take_while(|_| fits) {
+                *record = self.record(*slot)?;
+                // A process of format 1 clears dead sockets' records without a note in the journal.
+                if record.is_none() != (question == Question::Free) {
+                    index.update(*slot, record.as_ref());
+                    stale = true;
+                }
+            }
+            if !stale {
+                return Ok(fits);
+            }
+        }
+    }
+
+    fn write(&mut self, slot: u16, record: Option<Member>) -> Result<()> {
+        if let Some(journal) = &mut self.journal {
+            journal.note(slot);
+            self.file.write_at(Data::of(&journal.encode()), 0)?;
+        }
+        let bytes = record
+            .map_or(Buffer::of(&[0; RECORD_LEN]), |it| Member { traits: it.traits | Traits::JOURNALED, ..it }.encode());
+        self.file.write_at(Data::of(&bytes), u64::from(slot) * RECORD_LEN as u64)?;
+        self.slots = self.slots.max(usize::from(slot) + 1);
+        Ok(())
+    }
+
+    fn free_slot(&self) -> Result<u16> {
+        let mut free = None;
+        self.ask(Some(Question::Free), &mut |slot, record| {
+            let _: () = free = free.or(record.is_none().then_some(slot));
+            Ok(())
+        })?;
+        free.or(self.slots.max(1).try_into().ok()).ok_or(ENOBUFS)
+    }
+
+    /// Makes `records` the only ones of the socket at `name`, and tells whether any socket is left.
+    fn replace(&mut self, name: Name, mut records: impl Iterator<Item = Member>) -> Result<bool> {
+        let mut own = [None; MOST_CANDIDATES];
+        let mut places = own.iter_mut();
+        self.ask(Some(Question::Named(name)), &mut |slot, record| {
+            let _: () = record
+                .filter(|record| record.name == name)
+                .and_then(|_| places.next())
+                .map_or((), |place| *place = Some(slot));
+            Ok(())
+        })?;
+        // The socket's own slots are used first, so that a reader never misses it.
+        own.into_iter().flatten().try_for_each(|slot| self.write(slot, records.next()))?;
+        records.try_for_each(|record| self.write(self.free_slot()?, Some(record)))?;
+
+        let (mut inhabited, mut journaled) = (false, true);
+        self.ask(Some(Question::Rivals), &mut |slot, record| {
+            inhabited |= record.is_some();
+            let _: () = journaled &= record.is_none_or(|record| slot != 0 && record.traits.contains(Traits::JOURNALED));
+            Ok(())
+        })?;
+        if inhabited && journaled && self.journal.is_none() && self.slots > FEW {
+            self.file.write_at(Data::of(&Journal::new(time::random()).encode()), 0)?;
+        }
+        Ok(inhabited)
+    }
+}
+
+pub fn exists(directory: Directory, protocol: Protocol, port: u16) -> Result<bool> {
+    Ok(directory.status(&protocol.roster(port))?.is_some())
+}
+
+/// Calls `visit`, in a section, with at least the records that answer `question`, or with all if there is none.
+pub fn ask(
+    directory: Directory,
+    port: (Protocol, u16),
+    question: Option<Question>,
+    mut visit: impl FnMut(Member) -> Result<()>,
+) -> Result<Extent> {
+    let mut visit = |_, record: Option<Member>| {
+        record.map_or(Ok(()), |it| visit(Member { traits: it.traits - Traits::JOURNALED, ..it }))
+    };
+    let read = |file, status| Roster::open(file, status, port, false)?.ask(question, &mut visit);
+    Ok(directory.with_file(&port.0.roster(port.1), Access::Read, read)?.unwrap_or(Extent::Whole))
+}
+
+/// The record of the socket at `name`.
+#[inline(never)]
+pub fn record(directory: Directory, name: Name) -> Lookup<Member> {
+    let mut found = None;
+    ask(directory, (name.protocol, name.port), Some(Question::Named(name)), |member| {
+        let _: () = found = found.or(Some(member).filter(|member| member.name == name && member.membership.is_none()));
+        Ok(())
+    })?;
+    Ok(found)
+}
+
+/// Makes `records` the only ones of the socket at `name`. Returns whether the port had a roster.
+pub fn list(directory: Directory, name: Name, records: impl Iterator<Item = Member> + Clone) -> Result<bool> {
+    let (file, port) = (name.protocol.roster(name.port), (name.protocol, name.port));
+    let access = if records.clone().next().is_some() { Access::Create } else { Access::Write };
+    let write = |fd, status: Status| {
+        let inhabited = Roster::open(fd, status, port, true)?.replace(name, records.clone());
+        if inhabited == Ok(false) || inhabited.is_err() && fd.status()?.size == 0 {
+            directory.discard(&file, fd);
+        }
+        inhabited
+    };
+    Ok(directory.with_locked_file(&file, access, write)?.is_some())
 }

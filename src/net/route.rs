@@ -3,11 +3,11 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use wire::bytes::mix;
 use wire::member::{Reach, Traits};
 use wire::{Flow, Member, Name, Place, Protocol};
 
 use super::Network;
+use super::generation::Generation;
 use crate::sys::memory::LazyArray;
 
 #[derive(Clone, Copy)]
@@ -31,45 +31,41 @@ const ORIGINAL: u64 = 1 << 18;
 const BY_SOURCE: u64 = 1 << 19;
 const HASH: u64 = !0 << 20;
 
-impl Network {
-    /// The place and the hash of the route for `flow` while its port's bell stands at `bell`.
-    #[inline]
-    fn route_key(self, flow: Flow, bell: u32) -> (usize, u64) {
-        let machine =
-            wire::Address { port: 0, ..flow.to }.hash(core::ptr::from_ref(self.settings.directory).addr() as u64);
-        (usize::from(flow.to.port ^ machine as u16), mix(machine, u64::from(bell) << 16 | u64::from(flow.to.port)))
-    }
+/// The place and the hash of the route for `flow` in this generation of its port.
+#[inline]
+fn key(network: Network, flow: Flow, generation: &Generation) -> (usize, u64) {
+    let machine =
+        wire::Address { port: 0, ..flow.to }.hash(core::ptr::from_ref(network.settings.directory).addr() as u64);
+    (usize::from(flow.to.port ^ machine as u16), generation.hash(machine))
+}
 
-    #[inline]
-    pub(super) fn remembered_route(self, flow: Flow, bell: u32) -> Option<Route> {
-        let (index, hash) = self.route_key(flow, bell);
-        let word = ROUTES.get(index)?.load(Relaxed);
-        if word == 0 || (word ^ if word & BY_SOURCE == 0 { hash } else { flow.from.hash(hash) }) & HASH != 0 {
-            return None;
-        }
-        let (wildcard, dual) = (word & WILDCARD != 0, word & DUAL != 0);
-        let place = match self.subnet.owner(flow.to.ip) {
-            Some(host) if wildcard => Place::Host(host, if dual { wire::Family::V6 } else { flow.to.family() }),
-            _ => Place::of(self.subnet, flow.to.ip, self.settings.host),
-        };
-        let name = Name { protocol: Protocol::Udp, place, port: flow.to.port, slot: word as u16 };
-        Some(Route { reach: Reach { name, wildcard, dual }, original: word & ORIGINAL != 0 })
+#[inline]
+pub fn remembered(network: Network, flow: Flow, generation: &Generation) -> Option<Route> {
+    let (index, hash) = key(network, flow, generation);
+    let word = ROUTES.get(index)?.load(Relaxed);
+    if word == 0 || (word ^ if word & BY_SOURCE == 0 { hash } else { flow.from.hash(hash) }) & HASH != 0 {
+        return None;
     }
+    let (wildcard, dual) = (word & WILDCARD != 0, word & DUAL != 0);
+    let place = match network.subnet.owner(flow.to.ip) {
+        Some(host) if wildcard => Place::Host(host, if dual { wire::Family::V6 } else { flow.to.family() }),
+        _ => Place::of(network.subnet, flow.to.ip, network.settings.host),
+    };
+    let name = Name { protocol: Protocol::Udp, place, port: flow.to.port, slot: word as u16 };
+    Some(Route { reach: Reach { name, wildcard, dual }, original: word & ORIGINAL != 0 })
+}
 
-    pub(super) fn remember_route(self, flow: Flow, bell: u32, route: Route, by_source: bool) {
-        let (index, hash) = self.route_key(flow, bell);
-        let bits = [
-            (route.reach.wildcard, WILDCARD),
-            (route.reach.dual, DUAL),
-            (route.original, ORIGINAL),
-            (by_source, BY_SOURCE),
-        ];
-        let bits: u64 = bits.iter().filter(|(set, _)| *set).map(|(_, bit)| bit).sum();
-        if let Some(word) = ROUTES.make(index) {
-            word.store(
-                if by_source { flow.from.hash(hash) } else { hash } & HASH | bits | u64::from(route.reach.name.slot),
-                Relaxed,
-            );
-        }
+pub fn remember(network: Network, flow: Flow, generation: &Generation, route: Route, by_source: bool) {
+    let (index, hash) = key(network, flow, generation);
+    let bits = [
+        (route.reach.wildcard, WILDCARD),
+        (route.reach.dual, DUAL),
+        (route.original, ORIGINAL),
+        (by_source, BY_SOURCE),
+    ];
+    let bits: u64 = bits.iter().filter(|(set, _)| *set).map(|(_, bit)| bit).sum();
+    let hash = if by_source { flow.from.hash(hash) } else { hash };
+    if let Some(word) = ROUTES.make(index) {
+        word.store(hash & HASH | bits | u64::from(route.reach.name.slot), Relaxed);
     }
 }

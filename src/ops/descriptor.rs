@@ -4,66 +4,45 @@ use core::ops::RangeInclusive;
 
 use wire::tag::{Flags, Kind};
 
-use super::{datagram, reset};
-use crate::capture::Capture;
-use crate::config;
-use crate::log::log;
-use crate::net::directory::{self, Directory};
-use crate::socket::Socket;
-use crate::sys::{Fd, epoll, process};
-use crate::table::{self, Class};
+use super::{datagram, lifecycle};
+use crate::net::directory::{self, Access, Directory};
+use crate::net::hints;
+use crate::socket::{Change, Socket};
+use crate::sys::{Fd, process};
+use crate::table::interest::Set;
+use crate::table::{self, Class, class, entry};
+use crate::{capture, config};
 
-/// The socket at `fd`, for calls that are not about sockets and so must stay cheap and safe on anything.
+/// The socket at `fd`, for calls that are not about sockets and so must stay cheap on anything.
+#[inline]
 fn suspect(fd: Fd) -> Option<Socket> {
-    let worth_a_look = table::class(fd) != Class::Plain && !process::is_sandboxed();
-    worth_a_look.then(|| Socket::look(fd).ok()).flatten()
+    (!table::class(fd).is_plain()).then(|| Socket::look(fd)).flatten()
 }
 
 /// Runs `close`, which closes `fd` or puts something else there, and tidies up if that was the socket's last copy.
 #[inline]
 pub fn close<T>(fd: Fd, close: impl FnOnce() -> T) -> T {
-    if table::class(fd) == Class::Connection {
-        table::retire(fd);
-        return close();
-    }
-    match suspect(fd) {
-        Some(socket) => close_socket(&socket, close),
-        None => close(),
-    }
-}
-
-#[inline(never)]
-fn close_socket<T>(socket: &Socket, close: impl FnOnce() -> T) -> T {
-    log!(TRACE, "close", "descriptor {} at {}", socket.fd.0, socket.local());
-    // The parent of a vfork child still has the socket, and should keep its settings.
-    if process::owns_memory() {
-        table::forget(socket.fd);
-    }
-    let name = socket.tag.has(Flags::FILED).then(|| socket.name()).flatten();
-    let result = match socket.conversation().filter(|_| socket.tag.is_connected()) {
-        Some(conversation) => {
-            let may_finish = conversation.may_finish();
-            let resets = socket.fd.unread() > 0 || may_finish && reset::aborts_on_close(socket);
-            let (result, last) = epoll::watch_close(socket.fd, close);
-            if last && resets {
-                conversation.reset();
-            } else if last && may_finish {
-                conversation.finished();
+    entry::detach(fd);
+    match table::class(fd) {
+        Class::Connection => entry::retire(fd),
+        // The parent of a vfork child still has it, and should keep what it knows.
+        Class::Set if process::owns_memory() => entry::forget(fd),
+        _ => {
+            if let Some(socket) = &suspect(fd) {
+                if process::owns_memory() {
+                    entry::forget(fd);
+                }
+                return lifecycle::end(socket, close);
             }
-            result
         }
-        None => close(),
-    };
-    if let Some(name) = name {
-        socket.network().release(name);
     }
-    result
+    close()
 }
 
 /// The number among `numbers` that must stay open. From inside a `chroot` it is the only way to the network.
 #[inline]
 fn spared(numbers: &RangeInclusive<u32>) -> Option<u32> {
-    (!process::is_sandboxed()).then(|| directory::held_among(numbers)).flatten().map(|fd| fd.0 as u32)
+    directory::held_among(numbers).map(|fd| fd.0 as u32)
 }
 
 #[inline]
@@ -75,8 +54,8 @@ pub fn is_spared(fd: Fd) -> bool {
 /// a spared number, and returns the number from which that call should go on.
 pub fn close_all(numbers: RangeInclusive<u32>) -> u32 {
     // A vfork child's copies are never the last.
-    if !process::is_sandboxed() && process::owns_memory() {
-        table::wrapped().filter(|fd| numbers.contains(&(fd.0 as u32))).for_each(|fd| close(fd, || fd.close()));
+    if process::owns_memory() {
+        class::wrapped().filter(|fd| numbers.contains(&(fd.0 as u32))).for_each(|fd| close(fd, || fd.close()));
     }
     spared(&numbers).map_or(*numbers.start(), |spared| {
         (*numbers.start()..spared).for_each(|number| Fd(number as i32).close());
@@ -84,44 +63,39 @@ pub fn close_all(numbers: RangeInclusive<u32>) -> u32 {
     })
 }
 
-/// Notes that `copy` has become a copy of `fd`.
-pub fn copied(fd: Fd, copy: Fd) {
-    match suspect(fd) {
-        Some(socket) => {
-            socket.at(copy).remember();
-            if is_output(copy) {
-                expose_socket(socket);
-            }
-        }
-        None if table::class(fd) == Class::Plain => table::vacate(copy),
-        None => table::forget(copy),
+/// Notes that `copy` has become a copy of `fd`, and gives the socket there if it is ours.
+pub fn copied(fd: Fd, copy: Fd) -> Option<Socket> {
+    let socket = suspect(fd).map(|socket| socket.copied_to(copy));
+    match socket {
+        Some(_) => [fd, copy].into_iter().for_each(|number| entry::COPIED.insert(number)),
+        None if Set::at(fd).and_then(|set| set.put(copy)).is_some() => {}
+        None if table::class(fd).is_plain() => entry::vacate(copy),
+        None => entry::forget(copy),
     }
+    socket
 }
 
-/// Whether stdio already writes to this number.
-pub fn is_output(fd: Fd) -> bool {
-    (1..=2).contains(&fd.0)
-}
-
-/// Notes that data may from now on pass through `fd` unseen.
+/// Notes that data may from now on be written to `fd` unseen. A datagram socket must be really connected for that.
 pub fn expose(fd: Fd) {
-    suspect(fd).into_iter().for_each(expose_socket);
+    if let Some(socket) = &mut suspect(fd) {
+        let _ = Change::of(socket).flag(Flags::EXPOSED, true).commit(socket);
+        if socket.tag.kind == Kind::Udp {
+            datagram::connect::pin(socket);
+        }
+    }
 }
 
-fn expose_socket(mut socket: Socket) {
-    if !socket.tag.has(Flags::EXPOSED) {
-        socket.tag.flags |= Flags::EXPOSED;
-        let _ = socket.save();
-    }
-    if socket.tag.kind == Kind::Udp {
-        datagram::pin(&socket);
-    }
+pub fn is_datagram_socket(fd: Fd) -> bool {
+    suspect(fd).is_some_and(|socket| socket.tag.kind == Kind::Udp)
 }
 
 /// Opens what will be out of reach after a `chroot`.
 pub fn before_chroot() {
     if let Some(settings) = config::current_or_last() {
-        let _ = settings.usable().and_then(|_| Directory(settings.directory).hold());
-        Capture::open(settings);
+        let directory = Directory::at(settings.directory);
+        if settings.usable().and_then(|_| directory.hold()).is_ok() {
+            hints::current(directory, Access::Write);
+        }
+        capture::prepare(settings);
     }
 }

@@ -5,24 +5,53 @@ use core::net::IpAddr;
 use wire::address::LOOPBACK_V6;
 use wire::sockaddr::{self, AF_INET, AF_INET6};
 use wire::tag::{Flags, Kind, Tag};
+use wire::variable::Quirks;
 use wire::{Address, Family, Flow, Name, Scope};
 
+use crate::config::Settings;
+use crate::log::log;
 use crate::net::Network;
-use crate::socket;
+use crate::socket::{self, Change, Socket};
 use crate::sys::Result;
 use crate::sys::errno::{EACCES, EAFNOSUPPORT, EINVAL, ENETUNREACH};
 
 /// Reads the address given to `connect`. As in the C original, an IPv4 one makes an IPv6 socket an IPv4 socket.
-pub fn of_connect(tag: &mut Tag, given: &[u8]) -> Result<Address> {
+#[inline]
+pub fn of_connect(socket: &mut Socket, given: &[u8]) -> Result<Address> {
     let field = sockaddr::family_field(given);
-    if field == Some(AF_INET) && given.len() >= size_of::<libc::sockaddr_in>() && !tag.has(Flags::V6_ONLY) {
-        tag.family = Family::V4;
+    let crosses = socket.tag.family == Family::V6 && field == Some(AF_INET);
+    if crosses
+        && given.len() >= size_of::<libc::sockaddr_in>()
+        && !socket.tag.has(Flags::V6_ONLY)
+        && socket.settings().quirks != Quirks::None
+    {
+        become_ipv4(socket)?;
     }
-    let address = sockaddr::read(given, tag.family).ok_or(EINVAL)?;
-    match (tag.family, field) {
-        (Family::V4, Some(AF_INET)) | (Family::V6, Some(AF_INET6)) => Ok(address),
-        _ => Err(EAFNOSUPPORT),
+    match (socket.tag.family, field) {
+        (Family::V4, Some(AF_INET)) | (Family::V6, Some(AF_INET6)) => {
+            sockaddr::read(given, socket.tag.family).ok_or(EINVAL)
+        }
+        // Linux lets a UDP socket take it for a mapped address.
+        _ if crosses && socket.tag.kind == Kind::Udp && socket.tag.has(Flags::V6_ONLY) => Err(EAFNOSUPPORT),
+        _ if crosses && socket.tag.kind == Kind::Udp => sockaddr::read(given, Family::V4).ok_or(EINVAL),
+        (family, _) => Err(sockaddr::read(given, family).map_or(EINVAL, |_| EAFNOSUPPORT)),
     }
+}
+
+#[cold]
+fn become_ipv4(socket: &mut Socket) -> Result<()> {
+    let mut change = Change::of(socket);
+    change.tag.family = Family::V4;
+    change.commit(socket)
+}
+
+/// Whether an IPv6 address whose length is too short is read whole all the same, as the C original does.
+#[cold]
+pub fn reads_short_addresses(settings: &Settings) -> bool {
+    if settings.quirks != Quirks::All {
+        log!(WARN, "address", "an IPv6 address is too short; SOCKET_WRAPPER_QUIRKS=all would read it whole");
+    }
+    settings.quirks == Quirks::All
 }
 
 /// The addresses of traffic to `to` from a socket that is named `name` and bound to `bound`.

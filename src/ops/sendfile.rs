@@ -1,20 +1,21 @@
 //! `sendfile` to a socket whose traffic must pass through our hands.
 
-use super::Outgoing;
-use crate::socket::Socket;
-use crate::sys::errno::{EINVAL, ENOTSOCK};
+use super::message::Outgoing;
+use super::outcome::{Outcome, Stop};
+use super::transfer;
+use crate::sys::errno::EINVAL;
 use crate::sys::memory::Scratch;
 use crate::sys::user::Data;
-use crate::sys::{Errno, Fd, Result};
-use crate::table::Class;
+use crate::sys::{Errno, Fd, poll};
+use crate::table::{self, Class};
 
 const CHUNK: usize = 1 << 16;
 
 /// Sends `count` bytes of `file` from `offset`, or else from its position, which then moves on.
-pub fn sendfile(socket: &Socket, file: Fd, offset: Option<i64>, count: usize) -> Result<usize> {
+pub fn sendfile(fd: Fd, file: Fd, offset: Option<i64>, count: usize) -> Outcome<usize> {
     // The kernel is quicker, as long as there is nothing to record and no failure to translate.
-    if matches!(socket.class(), Class::Stream | Class::Connection) && socket.fd.events() & libc::POLLHUP == 0 {
-        return Err(ENOTSOCK);
+    if matches!(table::class(fd), Class::Stream | Class::Connection) && poll::events(fd) & libc::POLLHUP == 0 {
+        return Err(Stop::PassThrough);
     }
     let unfit = |errno: Errno| if matches!(errno.0, libc::ESPIPE | libc::EISDIR) { EINVAL } else { errno };
     let start = match offset {
@@ -25,13 +26,16 @@ pub fn sendfile(socket: &Socket, file: Fd, offset: Option<i64>, count: usize) ->
     let outcome = loop {
         let room = buffer.get_mut(..(count - sent).min(CHUNK)).unwrap_or_default();
         let flags = if sent == 0 { 0 } else { libc::MSG_NOSIGNAL };
-        let step = file.read_at(room, start + sent as u64).map_err(unfit).and_then(|bytes| match bytes.len() {
-            0 => Ok(false),
-            len => super::send(socket.fd, &Outgoing::new(Data::of(bytes), flags)).map(|taken| {
-                sent += taken;
-                taken == len
-            }),
-        });
+        let step =
+            file.read_at(room, start + sent as u64).map_err(|errno| unfit(errno).into()).and_then(|bytes| match bytes
+                .len()
+            {
+                0 => Ok(false),
+                len => transfer::send(fd, &Outgoing::new(Data::of(bytes), flags)).map(|taken| {
+                    sent += taken;
+                    taken == len
+                }),
+            });
         if step != Ok(true) {
             break step;
         }

@@ -1,48 +1,147 @@
-//! The instructions that differ between x86-64 and aarch64.
+//! What differs between x86-64 and aarch64: a few instructions, and the system calls that only one of them has.
 
-use core::arch::asm;
+pub use native::*;
 
-use super::{Errno, Result};
+/// What `on_stack` and `clone_and_wait` run, with its argument.
+pub type Entry = unsafe extern "C" fn(*mut u8);
 
-/// # Safety
-/// The arguments must be what the system call demands.
-#[inline]
-pub unsafe fn syscall<const N: usize>(number: i64, given: [usize; N]) -> Result<usize> {
-    let [a, b, c, d, e, f] = core::array::from_fn(|index| given.get(index).copied().unwrap_or(0));
-    let result: isize;
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: the kernel's calling convention; the caller vouches for the call.
-    unsafe {
-        asm!("syscall", inlateout("rax") number as isize => result, in("rdi") a, in("rsi") b, in("rdx") c,
-            in("r10") d, in("r8") e, in("r9") f, lateout("rcx") _, lateout("r11") _, options(nostack));
+#[cfg(target_arch = "x86_64")]
+mod native {
+    use core::arch::{asm, naked_asm};
+
+    pub const AUDIT_ARCHITECTURE: u32 = 0xc000_003e;
+    pub const VDSO_CLOCK: &core::ffi::CStr = c"__vdso_clock_gettime";
+    pub const SYS_DUP2: i64 = libc::SYS_dup2;
+    pub const SYS_SENDFILE: i64 = libc::SYS_sendfile;
+    pub const SYS_POLL: i64 = libc::SYS_poll;
+    pub const SYS_SELECT: i64 = libc::SYS_select;
+    pub const SYS_EPOLL_CREATE: i64 = libc::SYS_epoll_create;
+    pub const SYS_EPOLL_WAIT: i64 = libc::SYS_epoll_wait;
+
+    /// The registers that may hold a seccomp mark are cleared afterwards.
+    ///
+    /// # Safety
+    /// The arguments must be what the system call demands.
+    #[inline(always)]
+    pub unsafe fn trap(number: i64, [a, b, c, d, e, f]: [usize; 6]) -> isize {
+        let result;
+        // SAFETY: the kernel's calling convention; the caller vouches for the call.
+        unsafe {
+            asm!("syscall", "xor edi, edi", "xor r8d, r8d", "xor r9d, r9d",
+                inlateout("rax") number as isize => result, inlateout("rdi") a => _, in("rsi") b, in("rdx") c,
+                in("r10") d, inlateout("r8") e => _, inlateout("r9") f => _, lateout("rcx") _, lateout("r11") _,
+                options(nostack));
+        }
+        result
     }
-    #[cfg(target_arch = "aarch64")]
-    // SAFETY: the kernel's calling convention; the caller vouches for the call.
-    unsafe {
-        asm!("svc 0", in("x8") number, inlateout("x0") a as isize => result, in("x1") b, in("x2") c,
-            in("x3") d, in("x4") e, in("x5") f, options(nostack));
+
+    /// Calls `entry(argument)` on the stack that ends at `top`.
+    ///
+    /// # Safety
+    /// The stack is free, aligned and large enough.
+    #[unsafe(naked)]
+    pub unsafe extern "C" fn on_stack(argument: *mut u8, entry: super::Entry, top: *mut u8) {
+        naked_asm!(
+            ".cfi_startproc",
+            "push rbp",
+            ".cfi_def_cfa_offset 16",
+            ".cfi_offset rbp, -16",
+            "mov rbp, rsp",
+            ".cfi_def_cfa_register rbp",
+            "mov rsp, rdx",
+            "call rsi",
+            "leave",
+            ".cfi_def_cfa rsp, 8",
+            "ret",
+            ".cfi_endproc"
+        )
     }
-    if (-4095..0).contains(&result) { Err(Errno(-result as i32)) } else { Ok(result as usize) }
+
+    /// Calls `entry(argument)` in a child that borrows this memory and stack. `marks` are for `clone` and `exit`.
+    ///
+    /// # Safety
+    /// `flags` must keep the caller waiting until the child is gone.
+    pub unsafe fn clone_and_wait(flags: usize, entry: super::Entry, argument: *mut u8, marks: [usize; 2]) -> isize {
+        let result;
+        // SAFETY: the child runs below the caller's frame and never returns into it.
+        unsafe {
+            asm!("syscall", "test rax, rax", "jnz 2f", "mov rdi, r12", "call r13", "mov eax, 60", "xor edi, edi",
+                "mov r9, r14", "syscall", "2:", "xor r9d, r9d",
+                inlateout("rax") libc::SYS_clone as isize => result, in("rdi") flags, in("rsi") 0, in("r9") marks[0],
+                in("r12") argument, in("r13") entry, in("r14") marks[1], clobber_abi("C"));
+        }
+        result
+    }
+
+    /// The body of a naked function that hands its arguments, untouched, to `$target`.
+    macro_rules! jump {
+        ($target:path) => { core::arch::naked_asm!("jmp {}", sym $target) };
+    }
+    pub(crate) use jump;
 }
 
-/// The body of a naked function that hands its arguments, untouched, to `$target`.
-#[cfg(target_arch = "x86_64")]
-macro_rules! jump {
-    ($target:path) => { core::arch::naked_asm!("jmp {}", sym $target) };
-}
 #[cfg(target_arch = "aarch64")]
-macro_rules! jump {
-    ($target:path) => { core::arch::naked_asm!("b {}", sym $target) };
-}
-pub(crate) use jump;
+mod native {
+    use core::arch::{asm, naked_asm};
 
-/// `dup2`, which aarch64 has no system call for.
-#[cfg(target_arch = "x86_64")]
-pub const SYS_DUP2: i64 = libc::SYS_dup2;
-#[cfg(target_arch = "aarch64")]
-pub const SYS_DUP2: i64 = i64::MIN;
+    pub const AUDIT_ARCHITECTURE: u32 = 0xc000_00b7;
+    pub const VDSO_CLOCK: &core::ffi::CStr = c"__kernel_clock_gettime";
+    pub const SYS_SENDFILE: i64 = 71;
+    // There are no such calls, and no program asks for these numbers.
+    pub const SYS_DUP2: i64 = i64::MIN;
+    pub const SYS_POLL: i64 = i64::MIN + 1;
+    pub const SYS_SELECT: i64 = i64::MIN + 2;
+    pub const SYS_EPOLL_CREATE: i64 = i64::MIN + 3;
+    pub const SYS_EPOLL_WAIT: i64 = i64::MIN + 4;
 
-#[cfg(target_arch = "x86_64")]
-pub const SYS_SENDFILE: i64 = libc::SYS_sendfile;
-#[cfg(target_arch = "aarch64")]
-pub const SYS_SENDFILE: i64 = 71;
+    /// # Safety
+    /// As on x86-64.
+    #[inline(always)]
+    pub unsafe fn trap(number: i64, [a, b, c, d, e, f]: [usize; 6]) -> isize {
+        let result;
+        // SAFETY: the kernel's calling convention; the caller vouches for the call.
+        unsafe {
+            asm!("svc 0", "mov x4, xzr", "mov x5, xzr", in("x8") number, inlateout("x0") a as isize => result,
+                in("x1") b, in("x2") c, in("x3") d, inlateout("x4") e => _, inlateout("x5") f => _, options(nostack));
+        }
+        result
+    }
+
+    /// # Safety
+    /// As on x86-64.
+    #[unsafe(naked)]
+    pub unsafe extern "C" fn on_stack(argument: *mut u8, entry: super::Entry, top: *mut u8) {
+        naked_asm!(
+            ".cfi_startproc",
+            "stp x29, x30, [sp, #-16]!",
+            "mov x29, sp",
+            ".cfi_def_cfa x29, 16",
+            ".cfi_offset x29, -16",
+            ".cfi_offset x30, -8",
+            "mov sp, x2",
+            "blr x1",
+            "mov sp, x29",
+            "ldp x29, x30, [sp], #16",
+            "ret",
+            ".cfi_endproc"
+        )
+    }
+
+    /// # Safety
+    /// As on x86-64.
+    pub unsafe fn clone_and_wait(flags: usize, entry: super::Entry, argument: *mut u8, marks: [usize; 2]) -> isize {
+        let result;
+        // SAFETY: the child runs below the caller's frame and never returns into it.
+        unsafe {
+            asm!("svc 0", "cbnz x0, 2f", "mov x0, x20", "blr x21", "mov x8, #93", "mov x0, xzr", "mov x5, x22", "svc 0",
+                "2:", "mov x5, xzr", in("x8") libc::SYS_clone, inlateout("x0") flags as isize => result, in("x1") 0,
+                in("x5") marks[0], in("x20") argument, in("x21") entry, in("x22") marks[1], clobber_abi("C"));
+        }
+        result
+    }
+
+    macro_rules! jump {
+        ($target:path) => { core::arch::naked_asm!("b {}", sym $target) };
+    }
+    pub(crate) use jump;
+}

@@ -15,8 +15,15 @@ const BLOCK: usize = 4096;
 /// The next free byte of the current block. A block's end is known by its alignment, so at a boundary there is no room.
 struct Arena(AtomicPtr<u8>);
 
+#[repr(align(4096))]
+struct Block([u8; BLOCK]);
+
+/// Enough for most processes, which so are spared a mapping.
+static mut FIRST: Block = Block([0; BLOCK]);
+
 #[global_allocator]
-static ARENA: Arena = Arena(AtomicPtr::new(ptr::null_mut()));
+// SAFETY: only the address is taken.
+static ARENA: Arena = Arena(AtomicPtr::new(unsafe { (&raw mut FIRST.0).cast::<u8>().add(1) }));
 
 // SAFETY: each allocation is a fresh, aligned range that no other overlaps, and it is never reused.
 unsafe impl GlobalAlloc for Arena {

@@ -1,26 +1,29 @@
-//! What epoll sets know of an open file. Only `/proc` lists their entries.
+//! The entries of epoll sets. Only `/proc` lists them; see `Assumption::EpollListsItsEntries`.
 
 use core::ffi::c_int;
 
 use wire::Buffer;
-use wire::bytes::file_identity;
+use wire::hash::file_identity;
 
-use super::errno::ENOENT;
+use super::call::raw;
+use super::errno::{EEXIST, ENOENT, Result};
+use super::fd::{Fd, OwnedFd};
 use super::fs::{self, Path};
-use super::{Fd, OwnedFd, Result, raw};
+use super::{limits, section};
 
 /// One entry of a set.
 #[derive(Clone, Copy)]
-struct Registration {
-    set: Fd,
+pub struct Entry {
+    pub set: Fd,
     /// The number under which the file was added.
-    fd: Fd,
-    event: libc::epoll_event,
+    pub fd: Fd,
+    pub events: u32,
+    pub data: u64,
 }
 
-impl Registration {
-    fn idle(set: Fd, fd: Fd) -> Self {
-        Self { set, fd, event: libc::epoll_event { events: 0, u64: 0 } }
+impl Entry {
+    pub fn idle(set: Fd, fd: Fd) -> Self {
+        Self { set, fd, events: 0, data: 0 }
     }
 
     /// Reads a line such as `tfd: 5 events: 19 data: 5 pos:0 ino:61af sdev:7`, and gives the file's identity too.
@@ -28,28 +31,45 @@ impl Registration {
         let line = str::from_utf8(line).ok()?;
         let field =
             |label, radix| u64::from_str_radix(line.split_once(label)?.1.split_ascii_whitespace().next()?, radix).ok();
-        let event = libc::epoll_event { events: field("events:", 16)? as u32, u64: field("data:", 16)? };
+        let (fd, events, data) = (Fd(field("tfd:", 10)? as c_int), field("events:", 16)? as u32, field("data:", 16)?);
         // The kernel's own form of a device number has 20 bits of minor.
         let device = field("sdev:", 16).map(|device| libc::makedev((device >> 20) as u32, device as u32 & 0xf_ffff))?;
-        Some((Self { set, fd: Fd(field("tfd:", 10)? as c_int), event }, file_identity(device, field("ino:", 16)?)))
+        Some((Self { set, fd, events, data }, file_identity(device, field("ino:", 16)?)))
     }
 
-    fn apply(&self, operation: c_int) -> Result<()> {
+    /// `EPOLL_CTL_ADD`, `EPOLL_CTL_MOD` or `EPOLL_CTL_DEL`.
+    pub fn apply(&self, operation: c_int) -> Result<()> {
+        let event = libc::epoll_event { events: self.events, u64: self.data };
         // SAFETY: the event is readable.
-        unsafe { raw!(SYS_epoll_ctl, self.set.0, operation, self.fd.0, &raw const self.event) }.map(drop)
+        unsafe { raw!(SYS_epoll_ctl, self.set.0, operation, self.fd.0, &raw const event) }.map(drop)
     }
 }
 
-/// Calls `visit` with each entry of `set` and the identity of its file.
-fn for_each_registration(set: Fd, mut visit: impl FnMut(Registration, u64)) -> Result<()> {
+/// Whether `set` has an entry for `fd`. Only trying to add one tells.
+pub fn holds(set: Fd, fd: Fd) -> bool {
+    let entry = Entry { events: libc::EPOLLONESHOT as u32, ..Entry::idle(set, fd) };
+    entry.apply(libc::EPOLL_CTL_ADD).and_then(|()| entry.apply(libc::EPOLL_CTL_DEL)) == Err(EEXIST)
+}
+
+/// Whether `fd` is an epoll set, as far as `/proc` tells.
+pub fn is_set(fd: Fd) -> bool {
+    section::run(|| Path::of_descriptor("fd", fd).leads_to(b"anon_inode:[eventpoll]"))
+}
+
+/// Calls `visit` with each entry of `set` and the identity of its file. It may run in a helper of `limits`.
+pub fn for_each_entry(set: Fd, mut visit: impl FnMut(Entry, u64)) -> Result<()> {
+    section::run(|| limits::despite(Some(set), || list(set, &mut visit)))
+}
+
+fn list(set: Fd, visit: &mut dyn FnMut(Entry, u64)) -> Result<()> {
     let listing = Path::of_descriptor("fdinfo", set).open(libc::O_RDONLY)?;
-    let (mut buffer, mut line, mut position) = ([0; 512], Buffer::<128>::new(), 0);
+    let (mut buffer, mut line, mut position) = ([0; 4096], Buffer::<128>::new(), 0);
     loop {
         let chunk = listing.read_at(&mut buffer, position)?;
         for piece in chunk.split_inclusive(|&byte| byte == b'\n') {
             line.put(piece);
             if piece.ends_with(b"\n") {
-                Registration::parse(set, &line).into_iter().for_each(|(entry, file)| visit(entry, file));
+                Entry::parse(set, &line).into_iter().for_each(|(entry, file)| visit(entry, file));
                 line.truncate(0);
             }
         }
@@ -61,32 +81,34 @@ fn for_each_registration(set: Fd, mut visit: impl FnMut(Registration, u64)) -> R
 }
 
 /// Runs `close`, which closes `fd`, and tells whether that was the last descriptor of its open file anywhere.
-pub fn watch_close<T>(fd: Fd, close: impl FnOnce() -> T) -> (T, bool) {
+/// See `Assumption::EpollSeesTheLastClose`.
+pub fn watch_close<T>(fd: Fd, close: impl FnOnce() -> T) -> (T, Result<bool>) {
     // SAFETY: no pointers.
-    let set = unsafe { raw!(SYS_epoll_create1, libc::EPOLL_CLOEXEC) }.map(OwnedFd::new);
-    // A set forgets a file when its last descriptor goes.
-    let set = set.and_then(|set| Registration::idle(*set, fd).apply(libc::EPOLL_CTL_ADD).map(|()| set));
+    let set = limits::lifting(|| unsafe { raw!(SYS_epoll_create1, libc::EPOLL_CLOEXEC) }).map(OwnedFd::new);
+    // Released, because `close` is a cancellation point.
+    let set = set.and_then(|set| Entry::idle(*set, fd).apply(libc::EPOLL_CTL_ADD).map(|()| set.release()));
     let (result, mut empty) = (close(), true);
-    let listed = set.and_then(|set| for_each_registration(*set, |_, _| empty = false));
-    (result, listed.is_ok() && empty)
+    let listed = set.and_then(|set| (for_each_entry(set, |_, _| empty = false), set.close()).0);
+    (result, listed.map(|()| empty))
 }
 
 /// Runs `replace`, which puts `new` at the numbers of the open file `old`, and has this process's sets follow.
+/// Needs the stack of a section.
 pub fn follow<T>(old: Fd, new: Fd, replace: impl FnOnce() -> T) -> T {
-    let mut moved = [None; 16];
+    let mut moved = [None; 256];
     let (mut places, wanted) = (moved.iter_mut(), old.status().map(|status| status.identity));
     let mut search = |number: &[u8]| {
         let set = str::from_utf8(number).ok()?.parse().map(Fd).ok()?;
         // No set holds the new file yet, and anything but a set gives another error.
-        Registration::idle(set, new).apply(libc::EPOLL_CTL_DEL).err().filter(|&errno| errno == ENOENT)?;
-        let take_out = |entry: Registration, file| {
+        Entry::idle(set, new).apply(libc::EPOLL_CTL_DEL).err().filter(|&errno| errno == ENOENT)?;
+        let mut take_out = |entry: Entry, file| {
             if let Some(place) = (Ok(file) == wanted).then(|| places.next()).flatten() {
                 *place = entry.apply(libc::EPOLL_CTL_DEL).ok().map(|()| entry);
             }
         };
-        for_each_registration(set, take_out).ok()
+        limits::lifting(|| list(set, &mut take_out)).ok()
     };
-    let descriptors = fs::open(c"/proc/self/fd", libc::O_RDONLY);
+    let descriptors = limits::lifting(|| fs::open(c"/proc/thread-self/fd", libc::O_RDONLY));
     let _ = descriptors.and_then(|descriptors| fs::for_each_entry(*descriptors, |number| _ = search(number)));
     let result = replace();
     moved.iter().flatten().for_each(|entry| _ = entry.apply(libc::EPOLL_CTL_ADD));

@@ -8,12 +8,21 @@ pub struct Errno(pub c_int);
 
 pub type Result<T> = core::result::Result<T, Errno>;
 
+/// The answer of a look-up: found, absent, or failed. A failure says nothing about what is there.
+pub type Lookup<T> = Result<Option<T>>;
+
+/// Tells a file's absence from a failure to reach it.
+#[inline]
+pub fn found<T>(outcome: Result<T>) -> Lookup<T> {
+    outcome.map(Some).or_else(|errno| if errno == ENOENT { Ok(None) } else { Err(errno) })
+}
+
 macro_rules! constants {
     ($($name:ident)*) => { $(pub const $name: Errno = Errno(libc::$name);)* };
 }
 constants! {
     EACCES EADDRINUSE EADDRNOTAVAIL EAFNOSUPPORT EAGAIN EALREADY EBADF ECONNABORTED ECONNREFUSED ECONNRESET
-    EDESTADDRREQ EEXIST EFAULT EFBIG EINPROGRESS EINVAL EISCONN EMFILE EMSGSIZE ENETUNREACH ENFILE ENOBUFS ENODEV ENOENT
+    EDESTADDRREQ EEXIST EFAULT EFBIG EINPROGRESS EINTR EINVAL EISCONN EMFILE EMSGSIZE ENAMETOOLONG ENETUNREACH ENFILE ENOBUFS ENODEV ENOENT
     ENOMEM ENOPROTOOPT ENOSPC ENOSYS ENOTCONN ENOTDIR ENOTSOCK EOPNOTSUPP EPERM EPIPE EPROTONOSUPPORT EPROTOTYPE
     ETIMEDOUT
 }

@@ -3,10 +3,11 @@
 use core::ffi::c_int;
 use core::ops::Deref;
 
-use super::errno::{EFBIG, ENOSPC, EPIPE};
-use super::fs::Status;
+use super::call::raw;
+use super::errno::{EFBIG, ENOSPC, EOPNOTSUPP, EPIPE, Result};
+use super::signal;
+use super::status::Status;
 use super::user::Data;
-use super::{Result, process, raw};
 
 /// A descriptor number that somebody else owns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +58,11 @@ impl Fd {
         self.control(libc::F_GETFL, 0).is_ok_and(|flags| flags as c_int & libc::O_NONBLOCK != 0)
     }
 
+    pub fn set_nonblocking(self, on: bool) -> Result<()> {
+        let flags = self.control(libc::F_GETFL, 0)? & !(libc::O_NONBLOCK as usize);
+        self.control(libc::F_SETFL, flags | if on { libc::O_NONBLOCK as usize } else { 0 }).map(drop)
+    }
+
     /// Makes `target` a copy of this descriptor, with the flags that `target` has now.
     pub fn replace(self, target: Self) -> Result<()> {
         self.control(libc::F_SETFL, target.control(libc::F_GETFL, 0)?)?;
@@ -76,16 +82,25 @@ impl Fd {
     }
 
     pub fn status(self) -> Result<Status> {
-        Status::of(self, c"", libc::AT_EMPTY_PATH)
+        Status::of(self.0, c"", libc::AT_EMPTY_PATH)
     }
 
-    /// The poll events that hold now.
-    pub fn events(self) -> i16 {
-        let mut entry = libc::pollfd { fd: self.0, events: libc::POLLIN | libc::POLLRDHUP, revents: 0 };
-        let mut no_wait = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-        // SAFETY: both are writable.
-        let _ = unsafe { raw!(SYS_ppoll, &raw mut entry, 1, &raw mut no_wait, 0, 0) };
-        entry.revents
+    /// Tells a socket from all others.
+    pub fn inode(self) -> Result<u64> {
+        // SAFETY: all zeros is a valid `stat`, which the kernel fills.
+        unsafe {
+            let mut status: libc::stat = core::mem::zeroed();
+            raw!(SYS_fstat, self.0, &raw mut status).map(|_| status.st_ino)
+        }
+    }
+
+    /// The capacity of a pipe.
+    pub fn pipe_size(self) -> Result<usize> {
+        self.control(libc::F_GETPIPE_SZ, 0)
+    }
+
+    pub fn set_pipe_size(self, size: usize) -> Result<usize> {
+        self.control(libc::F_SETPIPE_SZ, size)
     }
 
     /// The bytes that this socket has yet to read.
@@ -95,7 +110,12 @@ impl Fd {
 
     /// Whether the kernel holds data that this socket's peer has yet to read.
     pub fn has_undelivered(self) -> bool {
-        self.count(libc::TIOCOUTQ) > 1
+        self.charge() > 1
+    }
+
+    /// What this socket is charged for the data that its peer has yet to read.
+    pub fn charge(self) -> usize {
+        self.count(libc::TIOCOUTQ) as usize
     }
 
     fn count(self, request: libc::Ioctl) -> c_int {
@@ -111,7 +131,7 @@ impl Fd {
         Ok(buffer.get(..len).unwrap_or_default())
     }
 
-    /// Writes all of `data`. Signals must be held.
+    /// Writes all of `data`. Only in a section.
     pub fn write_at(self, data: Data<'_>, position: u64) -> Result<()> {
         let parts = data.parts();
         // SAFETY: the kernel checks the parts, and only reads them.
@@ -119,7 +139,7 @@ impl Fd {
         if written == data.len() { Ok(()) } else { Err(ENOSPC) }
     }
 
-    /// Writes what it can. Signals must be held.
+    /// Writes what it can. Only in a section.
     pub fn write(self, bytes: &[u8]) -> Result<usize> {
         // SAFETY: `bytes` is readable.
         quietly(unsafe { raw!(SYS_write, self.0, bytes.as_ptr(), bytes.len()) })
@@ -133,6 +153,31 @@ impl Fd {
     pub fn truncate(self, len: u64) -> Result<()> {
         // SAFETY: no pointers.
         unsafe { raw!(SYS_ftruncate, self.0, len) }.map(drop)
+    }
+
+    /// Gives the file `len` bytes, and the blocks for them, so that no store to a mapping can find the disk full.
+    /// Only in a section.
+    pub fn reserve(self, len: u64) -> Result<()> {
+        // SAFETY: no pointers.
+        match quietly(unsafe { raw!(SYS_fallocate, self.0, 0, 0, len) }) {
+            // SAFETY: no pointers.
+            Err(EOPNOTSUPP) => quietly(unsafe { raw!(SYS_ftruncate, self.0, len) }),
+            outcome => outcome,
+        }
+        .map(drop)
+    }
+
+    /// `None` leaves the user as it is.
+    pub fn set_owner(self, user: Option<u32>, group: u32) -> Result<()> {
+        // SAFETY: no pointers.
+        unsafe { raw!(SYS_fchown, self.0, user.unwrap_or(u32::MAX), group) }.map(drop)
+    }
+
+    /// Throws away what a pipe holds.
+    pub fn drain(self) {
+        let mut bin = [0_u8; 4096];
+        // SAFETY: `bin` is writable.
+        while matches!(unsafe { raw!(SYS_read, self.0, bin.as_mut_ptr(), bin.len()) }, Ok(1..)) {}
     }
 
     pub fn set_mode(self, mode: u32) -> Result<()> {
@@ -149,8 +194,8 @@ impl Fd {
 /// Keeps a failed write of ours from killing the host with the signal that comes with it.
 fn quietly(outcome: Result<usize>) -> Result<usize> {
     match outcome {
-        Err(EFBIG) => process::discard(libc::SIGXFSZ),
-        Err(EPIPE) => process::discard(libc::SIGPIPE),
+        Err(EFBIG) => signal::discard(libc::SIGXFSZ),
+        Err(EPIPE) => signal::discard(libc::SIGPIPE),
         _ => {}
     }
     outcome

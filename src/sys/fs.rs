@@ -2,72 +2,30 @@
 
 use core::ffi::{CStr, c_int};
 use core::fmt::Write;
-use core::mem::MaybeUninit;
 
 use wire::Buffer;
-use wire::bytes::{Reader, file_identity};
+use wire::bytes::Reader;
 
-use super::errno::{EINVAL, ENOSYS, EOPNOTSUPP, EPERM};
-use super::{Fd, OwnedFd, Result, raw};
+use super::call::{self, raw};
+use super::environment;
+use super::errno::{EINVAL, ENOSYS, EOPNOTSUPP, EPERM, Result};
+use super::fd::{Fd, OwnedFd};
+use super::status::Status;
 
 const WORKING_DIRECTORY: Fd = Fd(libc::AT_FDCWD);
 const SYS_FCHMODAT2: i64 = 452;
 
-#[derive(Clone, Copy)]
-pub struct Status {
-    kind: u32,
-    pub mode: u32,
-    pub links: u32,
-    pub size: u64,
-    /// Tells the file from all others that exist now.
-    pub identity: u64,
-}
-
-impl Status {
-    /// It asks for no times, because that would make the next write to the file update them the slow way.
-    pub(super) fn of(base: Fd, path: &CStr, flags: c_int) -> Result<Self> {
-        let wanted = libc::STATX_TYPE | libc::STATX_MODE | libc::STATX_NLINK | libc::STATX_SIZE | libc::STATX_INO;
-        let mut status = MaybeUninit::<libc::statx>::uninit();
-        // SAFETY: the kernel fills `status` when it succeeds.
-        let it = unsafe {
-            raw!(SYS_statx, base.0, path.as_ptr(), flags, wanted, status.as_mut_ptr()).map(|_| status.assume_init_ref())
-        }?;
-        let device = libc::makedev(it.stx_dev_major, it.stx_dev_minor);
-        let (mode, identity) = (u32::from(it.stx_mode), file_identity(device, it.stx_ino));
-        Ok(Self {
-            kind: mode & libc::S_IFMT,
-            mode: mode & !libc::S_IFMT,
-            links: it.stx_nlink,
-            size: it.stx_size,
-            identity,
-        })
-    }
-
-    pub fn is_socket(&self) -> bool {
-        self.kind == libc::S_IFSOCK
-    }
-
-    pub fn is_file(&self) -> bool {
-        self.kind == libc::S_IFREG
-    }
-
-    pub fn is_directory(&self) -> bool {
-        self.kind == libc::S_IFDIR
-    }
-}
-
-fn open_at(base: Fd, path: &CStr, flags: c_int) -> Result<OwnedFd> {
+fn open_at(base: Fd, path: &CStr, flags: c_int, mode: u32) -> Result<OwnedFd> {
     // SAFETY: `path` is a C string.
-    unsafe { raw!(SYS_openat, base.0, path.as_ptr(), flags | libc::O_CLOEXEC | libc::O_NOCTTY, 0o666) }
-        .map(OwnedFd::new)
+    unsafe { raw!(SYS_openat, base.0, path.as_ptr(), flags | libc::O_CLOEXEC | libc::O_NOCTTY, mode) }.map(OwnedFd::new)
 }
 
 /// The status of what `path` leads to.
 pub fn status(path: &CStr) -> Result<Status> {
-    Status::of(WORKING_DIRECTORY, path, 0)
+    Status::of(WORKING_DIRECTORY.0, path, 0)
 }
 
-/// The status of the directory that holds `path`.
+/// The status of the directory that holds `path`. Needs the stack of a section.
 #[inline(never)]
 pub fn parent_status(path: &CStr) -> Result<Status> {
     let parent = memchr::memrchr(b'/', path.to_bytes()).and_then(|slash| path.to_bytes().get(..=slash));
@@ -76,7 +34,12 @@ pub fn parent_status(path: &CStr) -> Result<Status> {
 }
 
 pub fn open(path: &CStr, flags: c_int) -> Result<OwnedFd> {
-    open_at(WORKING_DIRECTORY, path, flags)
+    open_at(WORKING_DIRECTORY, path, flags, 0)
+}
+
+/// Like `open`, and makes the file if there is none, with `mode` less the umask.
+pub fn create(path: &CStr, flags: c_int, mode: u32) -> Result<OwnedFd> {
+    open_at(WORKING_DIRECTORY, path, flags | libc::O_CREAT, mode)
 }
 
 pub fn working_directory(buffer: &mut [u8]) -> Result<&[u8]> {
@@ -101,10 +64,10 @@ impl Path {
         (!text.put(&[0]).overflowed()).then_some(Self { base: base.unwrap_or(WORKING_DIRECTORY), text })
     }
 
-    /// `/proc/self/<table>/<fd>`
+    /// `/proc/thread-self/<table>/<fd>`. `/proc/self` has none once the main thread has left.
     pub fn of_descriptor(table: &str, fd: Fd) -> Self {
         let mut text = Buffer::new();
-        let _ = write!(text, "/proc/self/{table}/{}\0", fd.0);
+        let _ = write!(text, "/proc/thread-self/{table}/{}\0", fd.0);
         Self { base: WORKING_DIRECTORY, text }
     }
 
@@ -123,11 +86,19 @@ impl Path {
     }
 
     pub fn status(&self) -> Result<Status> {
-        Status::of(self.base, self.c(), libc::AT_SYMLINK_NOFOLLOW)
+        Status::of(self.base.0, self.c(), libc::AT_SYMLINK_NOFOLLOW)
     }
 
     pub fn open(&self, flags: c_int) -> Result<OwnedFd> {
-        open_at(self.base, self.c(), flags | libc::O_NOFOLLOW | libc::O_NONBLOCK)
+        open_at(self.base, self.c(), flags | libc::O_NOFOLLOW | libc::O_NONBLOCK, 0o600)
+    }
+
+    /// Whether this is a link with the text `target`.
+    pub fn leads_to(&self, target: &[u8]) -> bool {
+        let mut text = [0_u8; 64];
+        // SAFETY: the path is a C string, and `text` is writable.
+        let len = unsafe { raw!(SYS_readlinkat, self.base.0, self.c().as_ptr(), text.as_mut_ptr(), text.len()) };
+        len.is_ok_and(|len| text.get(..len) == Some(target))
     }
 
     pub fn remove(&self) -> Result<()> {
@@ -144,19 +115,18 @@ impl Path {
     /// Sets the permission bits of a socket's file.
     pub fn set_mode(&self, mode: u32) -> Result<()> {
         // valgrind prints a warning for each system call that it does not know.
-        let outcome = match memchr::memmem::find(super::process::variable(c"LD_PRELOAD"), b"vgpreload") {
-            Some(_) => Err(ENOSYS),
-            None if super::process::is_sandboxed() => Err(ENOSYS),
-            None => {
-                let arguments = [self.base.0 as usize, self.c().as_ptr() as usize, mode as usize, 0x100];
-                // SAFETY: the path is a C string; 0x100 is AT_SYMLINK_NOFOLLOW.
-                unsafe { super::arch::syscall(SYS_FCHMODAT2, arguments) }.map(drop)
-            }
+        let outcome = if environment::variable(c"LD_PRELOAD").windows(9).any(|word| word == b"vgpreload") {
+            Err(ENOSYS)
+        } else {
+            let arguments = [self.base.0 as usize, self.c().as_ptr() as usize, mode as usize, 0x100];
+            // SAFETY: the path is a C string; 0x100 is AT_SYMLINK_NOFOLLOW.
+            unsafe { call::marked(SYS_FCHMODAT2, arguments) }.map(drop)
         };
         // Linux before 6.6 lacks the call, and a container's filter may answer EPERM to it.
         if matches!(outcome, Err(ENOSYS | EPERM)) { self.set_mode_by_descriptor(mode) } else { outcome }
     }
 
+    #[cold]
     fn set_mode_by_descriptor(&self, mode: u32) -> Result<()> {
         let change = |path: &Self| {
             // SAFETY: the path is a C string.
@@ -171,9 +141,9 @@ impl Path {
     }
 }
 
-/// Calls `visit` with the name of each entry in the open `directory`.
+/// Calls `visit` with the name of each entry in the open `directory`. Needs the stack of a section.
 pub fn for_each_entry(directory: Fd, mut visit: impl FnMut(&[u8])) -> Result<()> {
-    let mut buffer = [0_u8; 2048];
+    let mut buffer = [0_u8; 8192];
     loop {
         // SAFETY: `buffer` is writable.
         let len = unsafe { raw!(SYS_getdents64, directory.0, buffer.as_mut_ptr(), buffer.len()) }?;

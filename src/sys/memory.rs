@@ -2,13 +2,12 @@
 
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
-use core::sync::atomic::Ordering::{AcqRel, Acquire};
-use core::sync::atomic::{AtomicI32, AtomicPtr, AtomicU64};
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use core::sync::atomic::{AtomicI32, AtomicPtr, AtomicU32, AtomicU64};
 use core::{ptr, slice};
 
-use super::errno::ENOMEM;
-use super::sync::SeqCell;
-use super::{Result, raw};
+use super::call::raw;
+use super::errno::{ENOMEM, Result};
 
 pub(super) fn map(len: usize) -> Result<*mut u8> {
     let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
@@ -35,11 +34,35 @@ pub fn keep<T>(value: T) -> Result<&'static T> {
 }
 
 /// Joins `parts` in the arena for good.
-pub fn keep_bytes(parts: &[&[u8]]) -> Result<&'static [u8]> {
+pub fn keep_all<T: Copy>(parts: &[&[T]]) -> Result<&'static [T]> {
     let mut place = Vec::new();
     place.try_reserve_exact(parts.iter().map(|part| part.len()).sum()).map_err(|_| ENOMEM)?;
     parts.iter().for_each(|part| place.extend_from_slice(part));
     Ok(place.leak())
+}
+
+/// Values that stay for good, newest first.
+pub struct List<T>(AtomicPtr<(T, List<T>)>);
+
+impl<T: Sync + 'static> List<T> {
+    pub const fn new() -> Self {
+        Self(AtomicPtr::new(ptr::null_mut()))
+    }
+
+    pub fn push(&self, value: T) -> Result<&'static T> {
+        let node = keep((value, Self::new()))?;
+        let _ = self.0.fetch_update(AcqRel, Acquire, |first| {
+            node.1.0.store(first, Relaxed);
+            Some(ptr::from_ref(node).cast_mut())
+        });
+        Ok(&node.0)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &'static T> + use<T> {
+        // SAFETY: each pointer is null or leads to a node that is never freed.
+        let first = |list: &Self| unsafe { list.0.load(Acquire).as_ref() };
+        core::iter::successors(first(self), move |node: &&'static (T, Self)| first(&node.1)).map(|node| &node.0)
+    }
 }
 
 /// A buffer too large for a small stack.
@@ -54,6 +77,12 @@ unsafe impl Send for Scratch {}
 impl Scratch {
     pub fn new(len: usize) -> Result<Self> {
         Ok(Self { start: map(len.max(1))?, len })
+    }
+
+    /// The buffer as values that any bytes make valid.
+    pub fn cells<T: Zeroed + Copy>(&mut self) -> &mut [T] {
+        // SAFETY: the mapping is aligned to a page, and the types that are both of these are plain numbers.
+        unsafe { slice::from_raw_parts_mut(self.start.cast(), self.len / size_of::<T>().max(1)) }
     }
 }
 
@@ -80,21 +109,84 @@ impl Drop for Scratch {
     }
 }
 
+/// Lends `work` room for `count` values, with whatever an earlier use left there. The first few users at a time get
+/// it without a system call. A thread that is cancelled meanwhile leaks it.
+#[inline]
+pub fn with_room<T: Zeroed + Copy, R>(count: usize, work: impl FnOnce(&mut [T]) -> R) -> Result<R> {
+    const KEPT_LEN: usize = 256 << 10;
+    static KEPT: [AtomicPtr<u8>; 16] = [const { AtomicPtr::new(ptr::null_mut()) }; 16];
+    let len = count.checked_mul(size_of::<T>()).ok_or(ENOMEM)?.max(KEPT_LEN);
+    let take = |place: &AtomicPtr<u8>| Some(place.swap(ptr::null_mut(), Acquire)).filter(|start| !start.is_null());
+    let start = KEPT.iter().filter(|_| len == KEPT_LEN).find_map(take).map_or_else(|| map(len), Ok)?;
+    let mut scratch = core::mem::ManuallyDrop::new(Scratch { start, len });
+    let result = work(scratch.cells().get_mut(..count).unwrap_or_default());
+    let give = |place: &AtomicPtr<u8>| place.compare_exchange(ptr::null_mut(), start, AcqRel, Relaxed).is_ok();
+    if len != KEPT_LEN || !KEPT.iter().any(give) {
+        drop(core::mem::ManuallyDrop::into_inner(scratch));
+    }
+    Ok(result)
+}
+
+/// A value too large for the library's image, which is mapped when it is first used.
+pub struct Large<T>(Option<&'static mut T>)
+where
+    T: 'static;
+
+impl<T: Zeroed> Large<T> {
+    pub const fn new() -> Self {
+        Self(None)
+    }
+
+    pub fn get(&mut self) -> Result<&mut T> {
+        if self.0.is_none() {
+            // SAFETY: the mapping is new and never removed, and zeroed memory is a valid `T`.
+            self.0 = unsafe { map_sparse(size_of::<T>())?.cast::<T>().as_mut() };
+        }
+        self.0.as_deref_mut().ok_or(ENOMEM)
+    }
+}
+
+/// One touched cell of this must not cost a huge page.
+fn map_sparse(len: usize) -> Result<*mut u8> {
+    let start = map(len)?;
+    if len >= 1 << 20 {
+        // SAFETY: only advice.
+        let _ = unsafe { raw!(SYS_madvise, start, len, libc::MADV_NOHUGEPAGE) };
+    }
+    Ok(start)
+}
+
 /// # Safety
-/// All zero bytes must be a valid value.
-pub unsafe trait Zeroed: Sync {}
+/// All zero bytes must be a valid value, and if the type is `Copy`, any bytes.
+pub unsafe trait Zeroed {}
+// SAFETY: an integer.
+unsafe impl Zeroed for AtomicU32 {}
+// SAFETY: an integer.
+unsafe impl Zeroed for u64 {}
+// SAFETY: integers.
+unsafe impl Zeroed for wire::seccomp::Instruction {}
+// SAFETY: integers.
+unsafe impl Zeroed for wire::index::Index {}
+// SAFETY: integers and raw pointers.
+unsafe impl Zeroed for libc::mmsghdr {}
+// SAFETY: each element is.
+unsafe impl<T: Zeroed, const N: usize> Zeroed for [T; N] {}
 // SAFETY: an integer.
 unsafe impl Zeroed for AtomicU64 {}
-// SAFETY: version 0 is the empty cell.
-unsafe impl<T: Copy + Send> Zeroed for SeqCell<T> {}
-
+// SAFETY: a null pointer is the array that is not mapped yet.
+unsafe impl<T, const N: usize> Zeroed for LazyArray<T, N> {}
 // SAFETY: both halves are.
 unsafe impl<A: Zeroed, B: Zeroed> Zeroed for (A, B) {}
+
+pub const fn zeroed<T: Zeroed>() -> T {
+    // SAFETY: that is what the trait says.
+    unsafe { core::mem::zeroed() }
+}
 
 /// An array of `N` shared cells that is mapped when it is first written.
 pub struct LazyArray<T, const N: usize>(AtomicPtr<[T; N]>, PhantomData<T>);
 
-impl<T: Zeroed, const N: usize> LazyArray<T, N> {
+impl<T: Zeroed + Sync, const N: usize> LazyArray<T, N> {
     pub const fn new() -> Self {
         Self(AtomicPtr::new(ptr::null_mut()), PhantomData)
     }
@@ -108,9 +200,7 @@ impl<T: Zeroed, const N: usize> LazyArray<T, N> {
 
     pub fn all(&self) -> Option<&[T; N]> {
         if self.0.load(Acquire).is_null() {
-            let fresh = Scratch::new(size_of::<[T; N]>()).ok()?;
-            // SAFETY: only advice. One touched cell must not cost a huge page.
-            let _ = unsafe { raw!(SYS_madvise, fresh.start, fresh.len, libc::MADV_NOHUGEPAGE) };
+            let fresh = Scratch { start: map_sparse(size_of::<[T; N]>()).ok()?, len: size_of::<[T; N]>() };
             if self.0.compare_exchange(ptr::null_mut(), fresh.start.cast(), AcqRel, Acquire).is_ok() {
                 core::mem::forget(fresh);
             }

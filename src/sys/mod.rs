@@ -1,30 +1,35 @@
 //! The system underneath: the real libc functions, and thin safe wrappers.
 //!
-//! The program's own calls go on to the next library's function, where thread cancellation and other preloaded
-//! libraries expect them. Our housekeeping makes raw system calls: no cancellation point, no faked answer, no errno.
+//! A call that is not about a wrapped socket goes on to the next library's function. All else is a raw system call
+//! that bears our seccomp mark: no faked answer, no errno, and a cancellation point only where one is asked for.
 
 pub mod arch;
 mod arena;
+pub mod call;
+pub mod diag;
+pub mod environment;
 pub mod epoll;
 pub mod errno;
 pub mod fd;
 pub mod fs;
-mod lock;
+pub mod limits;
+pub mod lock;
 pub mod memory;
+pub mod mutex;
+pub mod poll;
 pub mod process;
 pub mod real;
+pub mod sandbox;
+pub mod section;
+pub mod seqcell;
 pub mod shared;
+pub mod signal;
 pub mod socket;
-pub mod sync;
+pub mod status;
+pub mod stdio;
+pub mod store;
+pub mod time;
 pub mod user;
 
-pub use errno::{Errno, Result};
+pub use errno::{Errno, Lookup, Result};
 pub use fd::{Fd, OwnedFd};
-
-/// Makes a raw system call. Needs `unsafe`; each argument is cast to a word.
-macro_rules! raw {
-    ($number:ident $(, $argument:expr)*) => {
-        $crate::sys::arch::syscall(libc::$number, [$($argument as usize),*])
-    };
-}
-pub(crate) use raw;

@@ -3,18 +3,21 @@
 use core::ffi::{CStr, c_char, c_int, c_long, c_uint, c_ulong, c_void};
 use core::num::NonZeroUsize;
 
-use libc::{FILE, iovec, mmsghdr, msghdr, off_t, posix_spawn_file_actions_t, sockaddr, socklen_t, timespec};
+use libc::{
+    FILE, epoll_event, fd_set, iovec, mmsghdr, msghdr, nfds_t, off_t, pollfd, posix_spawn_file_actions_t, sigset_t,
+    sockaddr, socklen_t, timespec, timeval,
+};
 use once_cell::race::OnceNonZeroUsize;
 
-use super::errno::ENOSYS;
-use super::{Errno, process};
+use super::environment;
+use super::errno::{ENOSYS, Errno};
 
 /// The definition of `name` in libc itself.
 fn in_libc(name: &CStr) -> *mut c_void {
     // SAFETY: the names are C strings, and libc is loaded already.
     unsafe {
         // The sanitizers refuse RTLD_DEEPBIND. They are recognised without `dlsym`, whose failure the program would see.
-        let shallow = !process::variable(c"SOCKET_WRAPPER_DISABLE_DEEPBIND").is_empty() || swrap_is_sanitized();
+        let shallow = !environment::variable(c"SOCKET_WRAPPER_DISABLE_DEEPBIND").is_empty() || swrap_is_sanitized();
         let flags = libc::RTLD_LAZY | libc::RTLD_NOLOAD | if shallow { 0 } else { libc::RTLD_DEEPBIND };
         let library = libc::dlopen(c"libc.so.6".as_ptr(), flags);
         if library.is_null() { library } else { libc::dlsym(library, name.as_ptr()) }
@@ -32,39 +35,31 @@ fn resolve(name: &CStr) -> Option<NonZeroUsize> {
     address
 }
 
-static CLOCK: OnceNonZeroUsize = OnceNonZeroUsize::new();
-
-/// Finds libc's own `clock_gettime`, which needs no system call and which libfaketime cannot reach. This allocates.
-pub fn resolve_clock() {
-    if let Some(address) = NonZeroUsize::new(in_libc(c"clock_gettime").addr()) {
-        let _ = CLOCK.set(address);
-    }
-}
-
-#[inline]
-pub(super) fn clock() -> Option<extern "C" fn(libc::clockid_t, &mut timespec) -> c_int> {
-    // SAFETY: the symbol has this signature.
-    CLOCK.get().map(|address| unsafe { core::mem::transmute::<NonZeroUsize, extern "C" fn(_, &mut _) -> _>(address) })
-}
-
-/// What a C function returns on failure.
-pub trait Failure {
+/// What a C function returns.
+pub trait CResult {
     const FAILURE: Self;
+
+    /// From the result of a system call.
+    fn of(result: usize) -> Self;
 }
-impl Failure for c_int {
-    const FAILURE: Self = -1;
+
+macro_rules! results {
+    ($($type:ty: $failure:expr, $of:expr;)*) => {$(
+        impl CResult for $type {
+            const FAILURE: Self = $failure;
+
+            fn of(result: usize) -> Self {
+                $of(result)
+            }
+        }
+    )*};
 }
-impl Failure for c_long {
-    const FAILURE: Self = -1;
-}
-impl Failure for isize {
-    const FAILURE: Self = -1;
-}
-impl Failure for *mut FILE {
-    const FAILURE: Self = core::ptr::null_mut();
-}
-impl Failure for () {
-    const FAILURE: Self = ();
+results! {
+    c_int: -1, |result| result as Self;
+    c_long: -1, |result| result as Self;
+    isize: -1, |result| result as Self;
+    *mut FILE: core::ptr::null_mut(), |result| result as Self;
+    (): (), |_| ();
 }
 
 /// Declares the functions. Those before `;` in a list of parameters are fixed, and the rest are variadic.
@@ -98,7 +93,7 @@ macro_rules! real {
                     },
                     None => {
                         ENOSYS.set();
-                        Failure::FAILURE
+                        CResult::FAILURE
                     }
                 }
             }
@@ -152,6 +147,17 @@ real! {
     fn vdprintf(fd: c_int, format: *const c_char, arguments: *mut c_void) -> c_int;
     fn __vdprintf_chk(fd: c_int, level: c_int, format: *const c_char, arguments: *mut c_void) -> c_int;
     fn posix_spawn_file_actions_adddup2(actions: *mut posix_spawn_file_actions_t, fd: c_int, copy: c_int) -> c_int;
+    fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int;
+    fn ppoll(entries: *mut pollfd, count: nfds_t, timeout: *const timespec, mask: *const sigset_t) -> c_int;
+    fn select(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, timeout: *mut timeval) -> c_int;
+    fn pselect(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, timeout: *const timespec, mask: *const sigset_t) -> c_int;
+    fn epoll_create(size: c_int) -> c_int;
+    fn epoll_create1(flags: c_int) -> c_int;
+    fn epoll_ctl(set: c_int, operation: c_int, fd: c_int, event: *mut epoll_event) -> c_int;
+    fn epoll_wait(set: c_int, events: *mut epoll_event, count: c_int, timeout: c_int) -> c_int;
+    fn epoll_pwait(set: c_int, events: *mut epoll_event, count: c_int, timeout: c_int, mask: *const sigset_t) -> c_int;
+    fn epoll_pwait2(set: c_int, events: *mut epoll_event, count: c_int, timeout: *const timespec, mask: *const sigset_t) -> c_int;
+    fn clearenv() -> c_int;
     fn chroot(path: *const c_char) -> c_int;
     fn prctl(option: c_int; a: c_ulong, b: c_ulong, c: c_ulong, d: c_ulong) -> c_int;
     fn syscall(number: c_long; a: c_long, b: c_long, c: c_long, d: c_long, e: c_long, f: c_long) -> c_long;

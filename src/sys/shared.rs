@@ -1,60 +1,81 @@
-//! The page of hints that all processes under the library share: one System V segment per IPC namespace.
-//!
-//! A mapped file in the network directory would do, but truncating it would kill its readers with `SIGBUS`.
-//! Anybody may write here, so it holds only numbers that are safe at any value: no payload, address or pointer.
+//! The memory that the processes of a network share. Whoever can write there may write anything, so it holds only
+//! numbers that are safe at any value: no payload, address or pointer.
 
-use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicPtr, AtomicU32};
 
-use once_cell::race::OnceNonZeroUsize;
+use super::call::raw;
+use super::errno::{ENOMEM, Result};
+use super::fd::Fd;
+use super::memory::Zeroed;
 
-use super::{Result, raw};
-
-/// "swr" and the version of the layout.
-const KEY: libc::key_t = 0x7377_7201;
-
-pub const PORTS: usize = 1 << 16;
-pub const FAREWELLS: usize = 4096;
 pub const CAPTURES: usize = 1024;
 pub const BUCKETS: usize = 2048;
 pub const WAYS: usize = 16;
 
+/// What format 1 kept in one System V segment for the whole machine. The hints file begins with the same.
 #[repr(C)]
-pub struct Shared {
-    /// See `net::bell`.
-    pub bells: [AtomicU32; PORTS],
-    /// See `net::farewell`.
-    pub farewells: [AtomicU32; FAREWELLS],
+pub struct Common {
+    /// See `net::generation`.
+    pub generations: [AtomicU32; 1 << 16],
+    /// See `net::intent`. Only processes of format 1 read them here.
+    pub intents: [AtomicU32; 4096],
     /// See `net::ports`.
     pub ports: [AtomicU32; CAPTURES],
-    /// See `capture::turn`.
-    pub turns: [[AtomicU32; 5]; CAPTURES],
-    /// See `capture::ledger`.
-    pub ledger: [[[AtomicU32; 10]; WAYS]; BUCKETS],
+    /// See `capture::lock`.
+    pub locks: [[AtomicU32; 5]; CAPTURES],
+    /// See `capture::sequence`.
+    pub sequences: [[[AtomicU32; 10]; WAYS]; BUCKETS],
+}
+
+#[repr(C)]
+pub struct Hints {
+    pub common: Common,
+    pub has_intents: AtomicU32,
+    /// For later releases, so that the rest need not move.
+    spare: [AtomicU32; 1023],
+    /// See `net::intent`.
+    pub intents: [[AtomicU32; 8]; 8192],
 }
 
 // SAFETY: integers.
-unsafe impl super::memory::Zeroed for Shared {}
+unsafe impl Zeroed for Common {}
 
-fn attach() -> Result<usize> {
-    // SAFETY: a new mapping disturbs nothing, and `status` is writable.
-    unsafe {
-        let id = raw!(SYS_shmget, KEY, size_of::<Shared>(), libc::IPC_CREAT | 0o666)?;
-        let mut status: libc::shmid_ds = core::mem::zeroed();
-        raw!(SYS_shmctl, id, libc::IPC_STAT, &raw mut status)?;
-        // Hints that only some processes can give would mislead the others.
-        if status.shm_perm.mode & 0o666 != 0o666 {
-            return Err(super::errno::EACCES);
+/// A place in memory that shows one hints file at a time.
+pub struct Window(AtomicPtr<Hints>);
+
+impl Window {
+    pub const fn new() -> Self {
+        Self(AtomicPtr::new(core::ptr::null_mut()))
+    }
+
+    #[inline]
+    pub fn get(&self) -> Option<&'static Hints> {
+        // SAFETY: once mapped, the place always shows some hints, and every bit pattern is valid.
+        unsafe { self.0.load(Relaxed).as_ref() }
+    }
+
+    /// Shows `file`, which has all its blocks. One thread at a time.
+    pub fn show(&self, file: Fd) -> Result<&'static Hints> {
+        let old = self.0.load(Relaxed);
+        let flags = libc::MAP_SHARED | if old.is_null() { 0 } else { libc::MAP_FIXED };
+        // SAFETY: the place is new, or holds only other hints.
+        unsafe {
+            let new = raw!(SYS_mmap, old, size_of::<Hints>(), libc::PROT_READ | libc::PROT_WRITE, flags, file.0, 0)?;
+            // Or each first touch would read ahead through much of the file.
+            let _ = raw!(SYS_madvise, new, size_of::<Hints>(), libc::MADV_RANDOM);
+            self.0.store(new as *mut Hints, Relaxed);
         }
-        raw!(SYS_shmat, id, 0, 0)
+        self.get().ok_or(ENOMEM)
     }
 }
 
-/// The segment, or `None` where System V shared memory is not to be had.
-#[inline]
-pub fn get() -> Option<&'static Shared> {
-    static ADDRESS: OnceNonZeroUsize = OnceNonZeroUsize::new();
-    const ABSENT: core::num::NonZeroUsize = core::num::NonZeroUsize::MIN;
-    let address = ADDRESS.get_or_init(|| attach().ok().and_then(core::num::NonZeroUsize::new).unwrap_or(ABSENT));
-    // SAFETY: the segment is large enough, stays attached, and every bit pattern is a valid `Shared`.
-    (address != ABSENT).then(|| unsafe { &*(address.get() as *const Shared) })
+/// Attaches the segment of format 1, if a process of that format has made it.
+pub fn attach_format_1() -> Result<&'static Common> {
+    const KEY: libc::key_t = 0x7377_7201;
+    // SAFETY: the segment is large enough, stays attached, and every bit pattern is valid.
+    unsafe {
+        let id = raw!(SYS_shmget, KEY, size_of::<Common>(), 0)?;
+        raw!(SYS_shmat, id, 0, 0).map(|address| &*(address as *const Common))
+    }
 }

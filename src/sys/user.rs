@@ -9,8 +9,9 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use libc::iovec;
 
-use super::errno::{EFAULT, EINVAL};
-use super::{Errno, Result, process, raw};
+use super::call::raw;
+use super::environment;
+use super::errno::{EFAULT, EINVAL, Errno, Result};
 
 /// The smallest page of either architecture.
 const PAGE: usize = 4096;
@@ -51,9 +52,9 @@ pub fn check(start: *const c_void, len: usize, access: Access) -> Result<()> {
 fn ask_kernel(range: Range<usize>, access: Access) -> Result<()> {
     let here = (&raw const range).addr();
     // SAFETY: the loader sets it once.
-    let stack_end = unsafe { process::__libc_stack_end }.addr();
+    let stack_end = unsafe { environment::__libc_stack_end }.addr();
     let on_main_stack = here <= range.start && range.end <= stack_end && stack_end - here < 1 << 20;
-    if on_main_stack || process::is_sandboxed() {
+    if on_main_stack {
         return Ok(());
     }
     let populate = |range: Range<usize>| {
@@ -220,6 +221,7 @@ impl<'a> Room<'a> {
 
     /// Calls `receive` with these buffers and one more, which catches the end of a datagram too long for them.
     /// All threads share that one, so two that overrun at the same moment may see each other's end.
+    #[inline(never)]
     pub fn with_overrun<T>(self, receive: impl FnOnce(Room<'_>) -> T) -> T {
         static mut OVERRUN: [u8; 1 << 16] = [0; 1 << 16];
         let mut parts = [iovec { iov_base: (&raw mut OVERRUN).cast(), iov_len: 1 << 16 }; 16];

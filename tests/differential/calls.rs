@@ -27,26 +27,56 @@ pub enum Target {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Call {
-    Open { family: c_int, kind: c_int },
+    Open {
+        family: c_int,
+        kind: c_int,
+    },
     Bind(Target),
     Listen,
-    Connect { to: Target, blocking: bool },
+    Connect {
+        to: Target,
+        blocking: bool,
+    },
     Disconnect,
-    Accept { into: usize },
+    Accept {
+        into: usize,
+    },
     Write(usize),
-    Send { len: usize, flags: c_int },
-    SendTo { len: usize, to: Target },
+    Send {
+        len: usize,
+        flags: c_int,
+    },
+    SendTo {
+        len: usize,
+        to: Target,
+    },
     Read(usize),
-    Receive { room: usize, flags: c_int, control_room: usize },
+    Receive {
+        room: usize,
+        flags: c_int,
+        control_room: usize,
+    },
     Shutdown(c_int),
     Close,
-    Dup { into: usize },
+    Dup {
+        into: usize,
+    },
     Local,
     Peer,
-    Poll,
+    /// What `poll`, `select` and `epoll` say of every socket.
+    Ready,
     Unread,
-    Set { level: c_int, name: c_int, value: c_int, len: usize },
-    Get { level: c_int, name: c_int, room: usize },
+    Set {
+        level: c_int,
+        name: c_int,
+        value: c_int,
+        len: usize,
+    },
+    Get {
+        level: c_int,
+        name: c_int,
+        room: usize,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -169,7 +199,7 @@ fn call(random: &mut Random, kind: c_int) -> Call {
         22 => Call::Dup { into: random.below(SLOTS) },
         23 => Call::Local,
         24 => Call::Peer,
-        25 => random.pick(&[Call::Poll, Call::Poll, Call::Unread]),
+        25 => Call::Unread,
         26 => switch_on(random),
         27 => {
             Call::Set { level, name, value: random.pick(&[0, 1, 1, 2, 9, 200, 300, -1, -2, 40_000]), len: option_len }
@@ -180,7 +210,7 @@ fn call(random: &mut Random, kind: c_int) -> Call {
 }
 
 /// Random calls seldom build a connection, so a sequence starts with calls that tend to, and ends by looking at
-/// every socket.
+/// every socket. Readiness is compared after each call.
 pub fn sequence(seed: u64) -> Vec<Step> {
     let random = &mut Random(seed);
     let kind = random.pick(&[SOCK_STREAM, SOCK_DGRAM]);
@@ -208,5 +238,6 @@ pub fn sequence(seed: u64) -> Vec<Step> {
     calls.extend((0..5 + random.below(25)).map(|_| (random.pick(&[0, 1, 1, 2, 3, 3, 4]), call(random, kind))));
     let receive = Call::Receive { room: 4096, flags: 0, control_room: 256 };
     calls.extend((0..SLOTS).flat_map(|slot| [Call::Local, Call::Peer, receive.clone()].map(|call| (slot, call))));
-    calls.into_iter().map(|(slot, call)| Step { slot, call, forked: random.one_in(40) }).collect()
+    let ready = Step { slot: 0, call: Call::Ready, forked: false };
+    calls.into_iter().flat_map(|(slot, call)| [Step { slot, call, forked: random.one_in(40) }, ready.clone()]).collect()
 }

@@ -1,6 +1,6 @@
 //! Runs random sequences of socket calls on the kernel and under the library, and compares what each call gives.
 //!
-//! `SWRAP_SEQUENCES` sets how many, and `SWRAP_SEED` the first.
+//! `SWRAP_SEQUENCES` sets how many, and `SWRAP_SEED` the first. `SWRAP_SHOW` names a tolerated difference to report all the same.
 
 mod calls;
 mod tolerated;
@@ -14,6 +14,8 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 use calls::{Step, sequence};
 use testkit::{World, body, setting};
 use tolerated::TOLERATED;
+
+const NO_DIFFERENCE: &str = "no difference";
 
 struct Worker(Child, Lines<BufReader<ChildStdout>>);
 
@@ -92,22 +94,43 @@ fn shrink(workers: &mut [Worker; 2], seed: u64, mut difference: Difference) -> D
 
 #[test]
 fn random_sequences_give_what_the_kernel_gives() {
+    run("");
+}
+
+#[test]
+fn without_quirks_nearly_all_match_to_their_end() {
+    let tally = run("none");
+    let (matched, all) = (tally.get(NO_DIFFERENCE).copied().unwrap_or(0), tally.values().sum::<u64>());
+    assert!(matched * 100 >= all * 98 && !tally.contains_key("early refusal"), "{tally:?}");
+}
+
+/// How many sequences ended at each tolerated difference, with `SOCKET_WRAPPER_QUIRKS` set to `quirks`.
+fn run(quirks: &str) -> BTreeMap<&'static str, u64> {
+    let mut tally = BTreeMap::new();
     if body::is_inside() {
-        return worker::serve(std::env::var_os("SOCKET_WRAPPER_DIR").is_none());
+        worker::serve(std::env::var_os("SOCKET_WRAPPER_DIR").is_none());
+        return tally;
     }
     if !testkit::can_isolate() {
-        return;
+        return tally;
     }
     let (world, this) = (World::default(), std::env::current_exe().unwrap());
-    let workers = &mut [world.on_kernel(&this), world.under_library(&this)].map(Worker::start);
+    let mut ours = world.under_library(&this);
+    ours.env("SOCKET_WRAPPER_QUIRKS", quirks);
+    let workers = &mut [world.on_kernel(&this), ours].map(Worker::start);
     let (first, count) = (setting("SWRAP_SEED", 0), setting("SWRAP_SEQUENCES", 1000));
-    let (mut tally, mut failures) = (BTreeMap::new(), Vec::new());
+    let (shown, mut failures) = (std::env::var("SWRAP_SHOW").unwrap_or_default(), Vec::new());
     for seed in first..first + count {
         let all: Vec<_> = (0..sequence(seed).len()).collect();
         let mut judge = || {
-            let Some(difference) = compare(workers, seed, &all) else { return Ok("no difference") };
+            let Some(difference) = compare(workers, seed, &all) else { return Ok(NO_DIFFERENCE) };
             let difference = shrink(workers, seed, difference);
-            TOLERATED.iter().find(|(_, rule)| rule(&difference)).map(|(name, _)| *name).ok_or(difference)
+            TOLERATED
+                .iter()
+                .find(|(_, rule)| rule(&difference))
+                .map(|(name, _)| *name)
+                .filter(|name| *name != shown)
+                .ok_or(difference)
         };
         // Two ephemeral ports may be equal by chance, and the kernel may be late with a packet. Neither repeats.
         match judge().or_else(|_| judge()) {
@@ -115,11 +138,12 @@ fn random_sequences_give_what_the_kernel_gives() {
             Err(difference) => failures.push((seed, difference)),
         }
     }
-    println!("{count} sequences: {tally:#?}");
+    println!("{count} sequences with QUIRKS={quirks}: {tally:#?}");
     failures.sort_by_key(|(_, difference)| difference.kept.len());
     let shortest: String =
         failures.iter().take(40).map(|(seed, difference)| format!("seed {seed}:\n{difference}")).collect();
     assert!(failures.is_empty(), "{} sequences differ. The shortest:\n{shortest}", failures.len());
+    tally
 }
 
 #[test]

@@ -54,7 +54,7 @@ pub const TOLERATED: &[(&str, Rule)] = &[
         let idle =
             |(step, kernel): &(Step, String)| matches!(step.call, Call::Shutdown(_)) && *kernel == errno(ENOTCONN);
         let stopped = case.then(listens, |call| matches!(call, Call::Shutdown(_)))
-            && case.ends(|call| matches!(call, Call::Poll | Call::Unread));
+            && case.ends(|call| matches!(call, Call::Ready | Call::Unread));
         case.is(SOCK_STREAM) && (case.earlier().iter().any(idle) || stopped)
     }),
     ("change of role", |case| {
@@ -120,7 +120,7 @@ fn sends(call: &Call) -> bool {
 }
 
 fn reads(call: &Call) -> bool {
-    matches!(call, Call::Read(_) | Call::Receive { .. } | Call::Unread | Call::Poll)
+    matches!(call, Call::Read(_) | Call::Receive { .. } | Call::Unread | Call::Ready)
 }
 
 fn connects(call: &Call) -> bool {

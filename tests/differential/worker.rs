@@ -4,7 +4,7 @@ use std::io::{BufRead, Read, Write};
 use std::net::SocketAddr;
 
 use libc::*;
-use testkit::{Sock, encode, in_child, outcome};
+use testkit::{Epoll, Sock, encode, in_child, outcome};
 
 use crate::calls::{Call, PORTS, Port, SLOTS, Step, Target, sequence};
 
@@ -14,7 +14,12 @@ const FIXED_PORTS: std::ops::Range<u16> = 1024..32_000;
 struct Run {
     sockets: [Option<Sock>; SLOTS],
     first_port: u16,
+    /// It keeps its entries from step to step. A forked child has none to keep.
+    set: Option<Epoll>,
 }
+
+/// What the epoll entry of each slot asks for.
+const INTERESTS: [c_int; SLOTS] = [EPOLLIN, EPOLLIN | EPOLLOUT | EPOLLRDHUP, EPOLLOUT, 0, EPOLLRDHUP];
 
 impl Run {
     fn address(&self, socket: &Sock, target: Target) -> Vec<u8> {
@@ -44,11 +49,36 @@ impl Run {
         }
     }
 
+    fn put(&mut self, slot: usize, socket: Option<Sock>) {
+        let old = std::mem::replace(&mut self.sockets[slot], socket);
+        if let Some(set) = &self.set {
+            old.iter().for_each(|old| _ = set.control(EPOLL_CTL_DEL, &old.0, 0, 0));
+            self.sockets[slot]
+                .iter()
+                .for_each(|new| set.control(EPOLL_CTL_ADD, &new.0, INTERESTS[slot], slot as u64).unwrap());
+        }
+    }
+
+    fn readiness(&self) -> String {
+        let each = |socket: &Sock| {
+            format!(
+                "poll {:x} select {:x}",
+                socket.poll(POLLIN | POLLOUT | POLLRDHUP, 0),
+                socket.select(POLLIN | POLLOUT | POLLPRI, 0)
+            )
+        };
+        let sockets: Vec<_> = self.sockets.iter().map(|socket| socket.as_ref().map_or("-".into(), each)).collect();
+        format!("{}; epoll {:x?}", sockets.join(", "), self.set.as_ref().unwrap().wait_for(SLOTS, 0))
+    }
+
     fn make(&mut self, step: &Step, number: usize) -> Result<String, c_int> {
         if let Call::Open { family, kind } = step.call {
-            let socket = self.sockets[step.slot].insert(Sock::new(family, kind | SOCK_NONBLOCK));
+            let socket = Sock::new(family, kind | SOCK_NONBLOCK);
             // Or the kernel would hold small writes back for a while.
             let _ = socket.set(IPPROTO_TCP, TCP_NODELAY, 1);
+            self.put(step.slot, Some(socket));
+        } else if step.call == Call::Ready {
+            return Ok(self.readiness());
         }
         let Some(socket) = &self.sockets[step.slot] else { return Ok("no socket".into()) };
         let data = |len| (0..len).map(|index| b'a' + ((number + index) % 26) as u8).collect::<Vec<_>>();
@@ -78,7 +108,7 @@ impl Run {
                 let (accepted, from) = socket.accept()?;
                 let from = self.show(&from);
                 accepted.set_blocking(false);
-                self.sockets[into] = Some(accepted);
+                self.put(into, Some(accepted));
                 Ok(from)
             }
             Call::Write(len) => socket.write(&data(len)).map(|len| len.to_string()),
@@ -96,19 +126,11 @@ impl Run {
                 Ok(format!("{} {data} from {from} flags {} {:?}", message.len, message.flags, message.control))
             }
             Call::Shutdown(how) => socket.shutdown(how).map(done),
-            Call::Close => Ok(self.sockets[step.slot].take().map(drop).map(done).unwrap()),
-            Call::Dup { into } => Ok(self.sockets[into].replace(socket.dup()).map(drop).map(done).unwrap_or_default()),
+            Call::Close => Ok(self.put(step.slot, None)).map(done),
+            Call::Dup { into } => Ok(self.put(into, Some(socket.dup()))).map(done),
             Call::Local => Ok(self.show(&socket.local())),
             Call::Peer => socket.peer().map(|peer| self.show(&peer)),
-            // What `select` would say.
-            Call::Poll => {
-                let events = socket.poll(POLLIN | POLLOUT, 0);
-                Ok(format!(
-                    "read {} write {}",
-                    events & (POLLIN | POLLHUP | POLLERR) != 0,
-                    events & (POLLOUT | POLLERR) != 0
-                ))
-            }
+            Call::Ready => unreachable!("it is about no one socket"),
             Call::Unread => {
                 let mut count: c_int = -1;
                 outcome(unsafe { ioctl(socket.fd(), FIONREAD, &mut count) }).map(|_| count.to_string())
@@ -131,7 +153,10 @@ impl Run {
             return self.tell(step, number);
         }
         let ((mut reader, mut writer), mut result) = (std::io::pipe().unwrap(), String::new());
-        in_child(move || writer.write_all(self.tell(step, number).as_bytes()).unwrap());
+        in_child(move || {
+            self.set = None;
+            writer.write_all(self.tell(step, number).as_bytes()).unwrap();
+        });
         reader.read_to_string(&mut result).unwrap();
         result
     }
@@ -153,7 +178,8 @@ pub fn serve(on_kernel: bool) {
             testkit::raise_loopback().unwrap();
         }
         let numbers: Vec<u64> = line.unwrap().split(' ').map(|word| word.parse().unwrap()).collect();
-        let (steps, mut run) = (sequence(numbers[0]), Run { sockets: Default::default(), first_port });
+        let (steps, mut run) =
+            (sequence(numbers[0]), Run { sockets: Default::default(), first_port, set: Some(Epoll::default()) });
         let results: Vec<_> =
             numbers[1..].iter().map(|&index| run.step(&steps[index as usize], index as usize)).collect();
         drop(run);

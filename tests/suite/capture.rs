@@ -90,9 +90,10 @@ bodies! { Contract:
 
     fn no_client_port_comes_up_twice() {
         set("PCAP_FILE", "p");
-        let (_server, stubborn) = (listener("127.0.0.1:4000"), Sock::new(AF_INET, SOCK_STREAM));
+        let (server, stubborn) = (listener("127.0.0.1:4000"), Sock::new(AF_INET, SOCK_STREAM));
         (0..300).for_each(|_| {
-            in_child(|| _ = (dial("127.0.0.1:4000").unwrap(), stubborn.connect("127.0.0.1:9").unwrap_err()))
+            in_child(|| _ = (dial("127.0.0.1:4000").unwrap(), stubborn.connect("127.0.0.1:9").unwrap_err()));
+            server.accept().unwrap();
         });
         let requests =
             read("p").into_iter().filter(|packet| packet.tcp.as_ref().is_some_and(|tcp| tcp.syn && !tcp.ack));

@@ -3,12 +3,14 @@
 use testkit::*;
 
 const EXPORTS: &str = "
-    __dprintf_chk __read_chk __recv_chk __recvfrom_chk __vdprintf_chk accept accept4 bind bindresvport chroot close
-    close_range closefrom connect dprintf dup dup2 dup3 fclose fcntl fcntl64 fdopen getpeername getsockname getsockopt
-    ioctl listen pidfd_getfd posix_spawn_file_actions_adddup2 prctl preadv2 preadv64v2 pwritev2 pwritev64v2 read readv
-    recv recvfrom recvmmsg recvmsg send sendfile sendfile64 sendmmsg sendmsg sendto setsockopt shutdown socket
-    socket_wrapper_enabled socket_wrapper_indicate_no_inet_fd socket_wrapper_ipproto_quic_socket
-    socket_wrapper_syscall_va socket_wrapper_syscall_valid socketpair splice syscall vdprintf write writev";
+    __dprintf_chk __poll_chk __ppoll_chk __read_chk __recv_chk __recvfrom_chk __vdprintf_chk accept accept4 bind
+    bindresvport chroot clearenv close close_range closefrom connect dprintf dup dup2 dup3 epoll_create epoll_create1
+    epoll_ctl epoll_pwait epoll_pwait2 epoll_wait fclose fcntl fcntl64 fdopen getpeername getsockname getsockopt ioctl
+    listen pidfd_getfd poll posix_spawn_file_actions_adddup2 ppoll prctl preadv2 preadv64v2 pselect pwritev2
+    pwritev64v2 read readv recv recvfrom recvmmsg recvmsg select send sendfile sendfile64 sendmmsg sendmsg sendto
+    setsockopt shutdown socket socket_wrapper_enabled socket_wrapper_indicate_no_inet_fd
+    socket_wrapper_ipproto_quic_socket socket_wrapper_syscall_va socket_wrapper_syscall_valid socketpair splice
+    syscall vdprintf write writev";
 
 fn symbols(library: &str) -> Vec<String> {
     let mut nm = std::process::Command::new("nm");

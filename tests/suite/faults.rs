@@ -22,12 +22,16 @@ fn assert_one_line(wanted: &[&str], work: impl FnOnce()) {
     assert!(lines.len() == 1 && wanted.iter().all(|text| lines[0].contains(text)), "{lines:?}");
 }
 
-/// Uses a roster and a backlog on port 53, and gives the number of datagrams that came through.
+/// Uses a roster and an overflow on port 53, and gives the number of datagrams that came through. Each of the others
+/// must have failed.
 fn burst() -> usize {
     let (receiver, sender) = (udp("127.0.0.1:53"), udp("127.0.0.1:54"));
     let _ = receiver.connect("127.0.0.1:54");
-    (0..30).for_each(|_| assert_eq!(sender.send_to(b"x", "127.0.0.1:53"), Ok(1)));
-    receiver.drain().len()
+    let failed = (0..burst_len())
+        .filter(|_| sender.send_to(b"x", "127.0.0.1:53").inspect_err(|errno| assert_eq!(*errno, ENOBUFS)).is_err());
+    let (failed, arrived) = (failed.count(), receiver.drain().len());
+    assert_eq!(failed + arrived, burst_len());
+    arrived
 }
 
 bodies! { Contract:
@@ -42,7 +46,7 @@ bodies! { Contract:
             );
             assert_eq!((client.write(b"x"), server.read(9)), (Ok(1), Ok(b"x".into())));
             fs::create_dir(network()).unwrap();
-            assert_eq!(burst(), 30);
+            assert_eq!(burst(), burst_len());
         });
     }
 
@@ -113,7 +117,7 @@ bodies! { Contract:
         for _ in 0..150 {
             let (receiver, sender) = (udp("127.0.0.1:53"), udp("127.0.0.1:54"));
             receiver.connect("127.0.0.1:54").unwrap();
-            (0..30).for_each(|_| _ = sender.send_to(b"x", "127.0.0.1:53").unwrap());
+            (0..burst_len()).for_each(|_| _ = sender.send_to(b"x", "127.0.0.1:53").unwrap());
             for file in ["net/U010035.queue", "net/swrap-U0035.roster"] {
                 let mut bytes = fs::read(file).unwrap();
                 let at = random.below(bytes.len());
@@ -127,7 +131,7 @@ bodies! { Contract:
             let _ = sender.send_to(b"x", "127.0.0.1:53");
             assert!(receiver.drain().len() >= 11);
             drop((receiver, sender));
-            assert_eq!((burst(), files().len()), (30, 0));
+            assert_eq!((burst(), files().len()), (burst_len(), 0));
         }
     }
 
@@ -146,10 +150,10 @@ bodies! { Contract:
         let dropped = holding(|| {
             assert_eq!(unsafe { setuid(65534) }, 0);
             let sender = udp("127.0.0.1:54");
-            (0..30).for_each(|_| _ = sender.send_to(b"x", "127.0.0.1:53").unwrap());
+            (0..burst_len()).for_each(|_| _ = sender.send_to(b"x", "127.0.0.1:53").unwrap());
             (early.listen().unwrap(), listener("127.0.0.1:7"))
         });
-        assert_eq!((dial("127.0.0.1:7").err(), dial("127.0.0.1:8").err(), receiver.drain().len()), (None, None, 30));
+        assert_eq!((dial("127.0.0.1:7").err(), dial("127.0.0.1:8").err(), receiver.drain().len()), (None, None, burst_len()));
         dropped.kill();
     }
 }
@@ -167,13 +171,13 @@ bodies! { Isolated:
         }
     }
 
-    fn on_a_full_disk_datagrams_are_dropped_and_a_failed_bind_leaves_nothing() {
+    fn on_a_full_disk_a_send_fails_and_a_failed_bind_leaves_nothing() {
         mount_tmpfs("net", 0, "size=4k");
         fs::write("net/filler", [0; 4096]).unwrap();
         assert_one_line(&["SOCKET_WRAPPER_DIR=", "No space"], || {
             let socket = Sock::new(AF_INET6, SOCK_STREAM);
             assert_eq!((socket.bind("[::1]:7"), socket.bind("[::ffff:127.0.0.1]:7")), (Err(ENOSPC), Ok(())));
-            assert!((11..30).contains(&burst()));
+            assert!((11..burst_len()).contains(&burst()));
         });
         assert_eq!(files(), ["filler"]);
     }

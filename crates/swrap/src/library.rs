@@ -17,7 +17,7 @@ const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libsocket_wrapp
 /// The path of a copy that only this user can change and that everybody can load. It stays for later runs, because
 /// a daemon may start a program long after we are gone.
 pub fn unpack() -> Result<PathBuf> {
-    let version = format!("{:016x}", wire::bytes::hash(0, LIBRARY));
+    let version = format!("{:016x}", wire::hash::hash(0, LIBRARY));
     let homes = |base: PathBuf| {
         // Somebody else may have taken the usual name, and any other that can be guessed.
         let spare = std::iter::once_with(|| {

@@ -8,7 +8,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
-use wire::bytes::file_identity;
+use wire::hash::file_identity;
 use wire::label::{self, Label};
 use wire::{Name, Subnet, variable};
 
@@ -72,7 +72,7 @@ fn name_in(network: u64, pid: u32, path: &[u8]) -> Option<Name> {
     }
     let Label::File { name, .. } = Label::parse(path)? else { return None };
     let folder = Path::new(OsStr::from_bytes(path)).parent()?;
-    let inside = if folder.starts_with("/proc/self/fd") || folder == Path::new(".") {
+    let inside = if folder.starts_with("/proc") || folder == Path::new(".") {
         // Bound through a descriptor that is closed by now, so the variable must tell.
         let given =
             started_with(pid, "SOCKET_WRAPPER_DIR").map(|value| proc(pid, "cwd").join(OsStr::from_bytes(&value)));

@@ -30,7 +30,7 @@ pub fn is_inside() -> bool {
 pub fn run(reference: Reference, body: fn()) {
     if is_inside() {
         // A hang is a failure.
-        unsafe { libc::alarm(120) };
+        unsafe { libc::alarm(crate::setting("SWRAP_TEST_PATIENCE", 120) as u32) };
         return body();
     }
     let this = std::env::current_exe().unwrap();

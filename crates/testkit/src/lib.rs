@@ -4,10 +4,13 @@
 pub mod body;
 pub mod capture;
 pub mod process;
+pub mod ready;
+pub mod sandbox;
 pub mod sock;
 pub mod world;
 
 pub use process::*;
+pub use ready::*;
 pub use sock::*;
 pub use world::*;
 

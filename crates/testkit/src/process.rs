@@ -19,10 +19,11 @@ pub fn network() -> PathBuf {
     std::env::var_os("SOCKET_WRAPPER_DIR").unwrap().into()
 }
 
-/// The files in the network directory, sorted.
+/// The files in the network directory, sorted, but for the hints, which stay as long as it does.
 pub fn files() -> Vec<String> {
     let mut names: Vec<_> =
         network().read_dir().unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+    names.retain(|name| name != "swrap.hints");
     names.sort();
     names
 }
@@ -101,4 +102,10 @@ pub fn exec_again(note: &str) {
 
 pub fn after_exec() -> Option<String> {
     std::env::var("SWRAP_TEST_NOTE").ok()
+}
+
+/// So many datagrams overflow a Unix socket's queue, however long the machine makes that.
+pub fn burst_len() -> usize {
+    let length = std::fs::read_to_string("/proc/sys/net/unix/max_dgram_qlen").unwrap();
+    length.trim().parse::<usize>().unwrap() + 20
 }

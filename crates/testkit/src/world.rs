@@ -61,6 +61,8 @@ pub fn isolate(command: &mut Command, loopback: bool) -> &mut Command {
         (c"/proc/self/uid_map", format!("0 {user} 1")),
         (c"/proc/self/gid_map", format!("0 {group} 1")),
     ];
+    // A new namespace has the kernel's default, and not the machine's.
+    let queue_length = crate::setting("SWRAP_TEST_QUEUE_LENGTH", 10).to_string();
     let enter = move || unsafe {
         let spaces = libc::CLONE_NEWNET | libc::CLONE_NEWNS | libc::CLONE_NEWIPC;
         if user != 0 || libc::unshare(spaces) != 0 {
@@ -69,6 +71,11 @@ pub fn isolate(command: &mut Command, loopback: bool) -> &mut Command {
                 let fd = check(libc::open(file.as_ptr(), libc::O_WRONLY | libc::O_CLOEXEC))?;
                 check(libc::write(fd, content.as_ptr().cast(), content.len()) as _)?;
             }
+        }
+        if queue_length != "10" {
+            let fd =
+                check(libc::open(c"/proc/sys/net/unix/max_dgram_qlen".as_ptr(), libc::O_WRONLY | libc::O_CLOEXEC))?;
+            check(libc::write(fd, queue_length.as_ptr().cast(), queue_length.len()) as _)?;
         }
         let none = std::ptr::null();
         check(libc::mount(none, c"/".as_ptr(), none, libc::MS_REC | libc::MS_PRIVATE, none.cast()))?;

@@ -5,7 +5,7 @@ use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use core::num::NonZeroU8;
 use core::ops::RangeInclusive;
 
-use crate::bytes::mix;
+use crate::hash::mix;
 
 /// The ports handed to sockets that ask for none: Linux's default range.
 pub const EPHEMERAL_PORTS: RangeInclusive<u16> = 32768..=60999;

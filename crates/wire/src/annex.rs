@@ -18,12 +18,20 @@ impl Key {
     pub const PORT: Self = Self(0xffff, 4);
     /// Occurs once for each entry of the error queue: a destination, then the start of the payload.
     pub const REFUSED: Self = Self(0xffff, 5);
+    /// When a connect that is still pending gives up, in milliseconds of the monotonic clock.
+    pub const DEADLINE: Self = Self(0xffff, 6);
+
+    pub const fn option(level: i32, name: i32) -> Self {
+        Self(level as u16, name as u16)
+    }
 }
 
 #[derive(Clone, Default)]
-pub struct Annex(Buffer<CAPACITY>);
+pub struct Values<const N: usize>(Buffer<N>);
 
-impl Annex {
+pub type Annex = Values<CAPACITY>;
+
+impl<const N: usize> Values<N> {
     /// Takes the values from the front of `bytes`, up to padding or damage.
     pub fn decode(bytes: &[u8]) -> Self {
         Self(Buffer::of(bytes)).without(|_, _| false)
@@ -33,7 +41,7 @@ impl Annex {
         &self.0
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = (Key, &[u8])> {
+    pub fn entries(&self) -> impl Iterator<Item = (Key, &[u8])> + Clone {
         let mut fields = Reader(&self.0);
         core::iter::from_fn(move || {
             let (key, len) = (Key(fields.u16()?, fields.u16()?), fields.u8()?);
@@ -57,9 +65,18 @@ impl Annex {
         kept
     }
 
+    /// Replaces a value, or removes it. Returns false if there is no room.
+    pub fn set(&mut self, key: Key, value: Option<&[u8]>) -> bool {
+        if self.get(key) == value {
+            return true;
+        }
+        *self = self.without(|old, _| old == key);
+        value.is_none_or(|value| self.push(key, value))
+    }
+
     /// Adds a value. Returns false, and changes nothing, if there is no room.
     pub fn push(&mut self, key: Key, value: &[u8]) -> bool {
-        let fits = value.len() <= usize::from(u8::MAX) && self.0.len() + 5 + value.len() <= CAPACITY;
+        let fits = value.len() <= usize::from(u8::MAX) && self.0.len() + 5 + value.len() <= N;
         if fits {
             self.0.put(&key.0.to_le_bytes()).put(&key.1.to_le_bytes()).put(&[value.len() as u8]).put(value);
         }

@@ -2,7 +2,8 @@
 //!
 //! Payload travels bare, so anything more that a receiver needs rides in the sender's address.
 
-use crate::bytes::{Reader, hash};
+use crate::bytes::Reader;
+use crate::hash::hash;
 use crate::{Buffer, Flow, Name};
 
 /// The `sun_path` of a Unix address.
@@ -80,11 +81,25 @@ pub fn client(network: u64, name: Name) -> UnixPath {
     *UnixPath::of(CLIENT).put(&scattered).put(b"/").put(&file)
 }
 
+/// The address of a stream client that must state both ends. Every format spells it alike, so that it holds its port.
+pub fn stated(network: u64, flow: Flow) -> UnixPath {
+    let mut path = courier(&Envelope::plain(flow, 0), network);
+    path.truncate(path.len().saturating_sub(1));
+    path
+}
+
 /// An address that carries `envelope`. `nonce` keeps it apart from others with the same one.
 pub fn courier(envelope: &Envelope, nonce: u64) -> UnixPath {
     let mut path = UnixPath::of(COURIER);
     envelope.write(&mut path);
-    *path.put(&nonce.to_le_bytes())
+    *path.put(&nonce.to_le_bytes()).put(b"2")
+}
+
+/// Whether the owner of this address is known to tell of its doings in the directory's hints. A file's path then
+/// begins with two slashes, and a courier's name has one byte more than in format 1.
+#[inline]
+pub fn keeps_hints(path: &[u8]) -> bool {
+    path.starts_with(b"//") || path.starts_with(COURIER) && path.len() > COURIER.len() + Envelope::LEN + 8
 }
 
 /// What follows the directory in the path that we bind: `capture` in binary, spelled with the components that

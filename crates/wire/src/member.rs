@@ -8,7 +8,8 @@ use core::net::IpAddr;
 use bitflags::bitflags;
 
 use crate::address::LOOPBACK_V6;
-use crate::bytes::{Reader, hash};
+use crate::bytes::Reader;
+use crate::hash::hash;
 use crate::{Address, Buffer, Family, Flow, Host, Name, Place, Protocol, Scope, Subnet};
 
 bitflags! {
@@ -21,6 +22,8 @@ bitflags! {
         const LISTENING = 8;
         /// Made by the C original, which understands only bare payload from plain names.
         const ORIGINAL = 16;
+        /// The writer of this record keeps the roster's journal, as those of format 1 do not.
+        const JOURNALED = 32;
     }
 }
 

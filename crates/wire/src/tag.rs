@@ -5,7 +5,7 @@ use bitflags::bitflags;
 use crate::{Family, Host, Protocol, Subnet};
 
 /// The top five bits. As a pacing rate, which is where the tag is kept, no program would ask for that much.
-const MAGIC: u64 = 0b1_0100;
+pub const MAGIC: u64 = 0b1_0100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -39,6 +39,8 @@ pub enum Phase {
     Idle,
     /// A listener that was shut down.
     Stopped,
+    /// A `connect` is pending, as behind a full backlog.
+    SynSent,
 }
 
 /// The address that the socket is bound to, told relative to its name.
@@ -86,7 +88,7 @@ bitflags! {
         const SHUT_WRITE = 1 << 8;
         /// The connection or the attempt is over, most often because TCP would have seen a reset by now.
         const RESET = 1 << 9;
-        /// Handed to stdio or `splice`, which move data without calling the library.
+        /// Handed to stdio or `splice`, which may move data without calling the library.
         const EXPOSED = 1 << 10;
         const HAS_ANNEX = 1 << 11;
         /// An option that the Unix socket itself holds was set.
@@ -98,8 +100,12 @@ bitflags! {
         /// Came from `accept`.
         const ACCEPTED = 1 << 15;
         const NO_QUICK_ACK = 1 << 16;
-        /// Part of a datagram was sent with more to come.
+        /// Of a UDP socket: part of a datagram was sent with more to come.
         const HOLDS_PART = 1 << 17;
+        /// Of an accepted QUIC socket: nothing has been received on it yet.
+        const AWAITS_FIRST = 1 << 17;
+        /// Of a TCP socket: `SO_RCVLOWAT`, `TCP_DEFER_ACCEPT` or a narrow send buffer was set.
+        const PARTICULAR = 1 << 17;
         /// The program chose the port, and so keeps it when a connection ends.
         const PORT_CHOSEN = 1 << 18;
         /// Linux would have given the ephemeral port back. A Unix socket cannot unbind, so the name stays.
@@ -121,8 +127,16 @@ pub struct Tag {
 }
 
 pub const KINDS: [Kind; 5] = [Kind::Tcp, Kind::Udp, Kind::QuicStream, Kind::QuicDatagram, Kind::UdpOverQuic];
-pub const PHASES: [Phase; 7] =
-    [Phase::Fresh, Phase::Listening, Phase::Connecting, Phase::Connected, Phase::Failed, Phase::Idle, Phase::Stopped];
+pub const PHASES: [Phase; 8] = [
+    Phase::Fresh,
+    Phase::Listening,
+    Phase::Connecting,
+    Phase::Connected,
+    Phase::Failed,
+    Phase::Idle,
+    Phase::Stopped,
+    Phase::SynSent,
+];
 pub const NEARS: [Near; 6] =
     [Near::Unbound, Near::AsNamed, Near::Wildcard, Near::OtherFamily, Near::LoopbackV6, Near::InAnnex];
 pub const PENDINGS: [Pending; 5] =
@@ -149,15 +163,6 @@ impl Tag {
 
     pub fn holds_port(&self) -> bool {
         self.near != Near::Unbound && !self.has(Flags::PORT_RELEASED)
-    }
-
-    /// Ends a connection or an attempt at one.
-    pub fn leave(&mut self, phase: Phase) {
-        self.phase = phase;
-        self.flags.set(Flags::PORT_RELEASED, self.near != Near::Unbound && !self.has(Flags::PORT_CHOSEN));
-        if phase != Phase::Failed {
-            self.far = Far::None;
-        }
     }
 
     /// Carries the changes that made this tag from `old` over to `new`, which others have made from it.

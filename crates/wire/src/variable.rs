@@ -48,3 +48,16 @@ pub fn debug_level(value: &[u8]) -> Option<u8> {
 pub fn switch(value: &[u8]) -> Option<bool> {
     number(value).filter(|&value| value <= 1).map(|value| value == 1)
 }
+
+/// Which of the C original's departures from Linux hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Quirks {
+    None,
+    Usual,
+    All,
+}
+
+pub fn quirks(value: &[u8]) -> Option<Quirks> {
+    let words = [("none", Quirks::None), ("all", Quirks::All)];
+    words.iter().find(|(word, _)| value.trim_ascii().eq_ignore_ascii_case(word.as_bytes())).map(|row| row.1)
+}

@@ -4,20 +4,19 @@ use core::ffi::c_int;
 use core::net::{IpAddr, Ipv4Addr};
 
 use libc::{IPPROTO_IP as V4, IPPROTO_IPV6 as V6};
-use wire::annex::Annex;
+use wire::annex::{Annex, Key};
 use wire::bytes::Reader;
 use wire::control::{Message, Writer, messages, packet_info_v4, packet_info_v6};
 use wire::label::Envelope;
 use wire::{Buffer, Family, Scope, sockaddr};
 
-use super::key;
-use super::send::Plan;
 use crate::net::Network;
-use crate::ops::Arrival;
+use crate::ops::message::Arrival;
 use crate::socket;
 use crate::sys::Result;
 use crate::sys::errno::{EINVAL, ENETUNREACH};
-use crate::table::{View, Wants};
+use crate::table::plan::Plan;
+use crate::table::snapshot::{Snapshot, Wants};
 
 #[derive(Clone, Copy)]
 enum Content {
@@ -44,15 +43,18 @@ const REPORTS: [(c_int, c_int, c_int, Option<Family>, Content); 10] = [
 ];
 
 pub fn wants(annex: &Annex) -> Wants {
-    REPORTS.iter().rev().fold(0, |wants, row| wants << 1 | Wants::from(annex.int(key(row.0, row.1)).unwrap_or(0) != 0))
+    REPORTS
+        .iter()
+        .rev()
+        .fold(0, |wants, row| wants << 1 | Wants::from(annex.int(Key::option(row.0, row.1)).unwrap_or(0) != 0))
 }
 
 /// Adds the messages that the socket has asked for to those that the kernel put in `control`.
 #[inline]
-pub fn report(view: &View, envelope: &Envelope, control: &mut [u8], arrival: Arrival) -> Arrival {
+pub fn report(snapshot: &Snapshot, envelope: &Envelope, control: &mut [u8], arrival: Arrival) -> Arrival {
     let mut out = Writer { buffer: control, used: arrival.control_len, truncated: false };
-    if view.wants != 0 {
-        write_reports(view, envelope, &mut out);
+    if snapshot.wants != 0 {
+        write_reports(snapshot, envelope, &mut out);
     }
     Arrival {
         control_len: out.used,
@@ -61,12 +63,13 @@ pub fn report(view: &View, envelope: &Envelope, control: &mut [u8], arrival: Arr
     }
 }
 
-fn write_reports(view: &View, envelope: &Envelope, out: &mut Writer<'_>) {
+#[inline(never)]
+fn write_reports(snapshot: &Snapshot, envelope: &Envelope, out: &mut Writer<'_>) {
     let to = envelope.flow.to;
     // The address to answer from, which for a broadcast is not the one that it was sent to.
-    let own = socket::source(super::network(view), Some(view.reach.name), to.ip, envelope.flow.from.ip);
+    let own = socket::source(snapshot.sender.network, Some(snapshot.reach.name), to.ip, envelope.flow.from.ip);
     for (bit, &(level, _, kind, family, content)) in REPORTS.iter().enumerate() {
-        if view.wants >> bit & 1 == 0 || family.is_some_and(|family| family != to.family()) {
+        if snapshot.wants >> bit & 1 == 0 || family.is_some_and(|family| family != to.family()) {
             continue;
         }
         let mut data = Buffer::<28>::new();
@@ -83,6 +86,7 @@ fn write_reports(view: &View, envelope: &Envelope, out: &mut Writer<'_>) {
 }
 
 /// Changes `plan` as the messages in `control` ask.
+#[inline(never)]
 pub fn apply(network: Network, control: &[u8], plan: &mut Plan) -> Result<()> {
     for message in messages(control) {
         let Message { level, kind, data } = message.ok_or(EINVAL)?;

@@ -9,12 +9,12 @@ use wire::control::Writer;
 use wire::tag::Pending;
 use wire::{Address, Buffer, Family, sockaddr};
 
-use super::{key, receive};
-use crate::ops::Arrival;
-use crate::socket::Socket;
-use crate::sys::Result;
+use super::notice;
+use crate::ops::message::Arrival;
+use crate::socket::{Change, Socket};
 use crate::sys::errno::EAGAIN;
 use crate::sys::user::{Data, Room};
+use crate::sys::{Result, section};
 
 /// The queue shares the annex with the options, and must leave them room.
 const MOST_ENTRIES: usize = 4;
@@ -29,34 +29,48 @@ fn entries(annex: &Annex) -> impl Iterator<Item = &[u8]> {
     annex.entries().filter(|entry| entry.0 == Key::REFUSED).map(|entry| entry.1)
 }
 
-/// Queues a refusal of `data`, and returns whether the socket asks for those.
-pub fn note_refusal(socket: &mut Socket, to: Address, data: Data<'_>) -> bool {
+/// Makes the refusal of `data` the pending error if it came from the peer or the socket asks for all, and then queues it too.
+pub fn note_refusal(socket: &mut Socket, to: Address, data: Data<'_>, from_peer: bool) -> Result<()> {
     let (level, name) = option(to.family());
-    let asked = socket.annex().int(key(level, name)).is_some_and(|on| on != 0);
-    if asked {
+    let mut change = Change::of(socket);
+    change.pending(Pending::Refused);
+    if socket.option(level, name).is_some() {
         let (mut entry, mut spare) = (Buffer::<{ 18 + MOST_PAYLOAD }>::new(), [0; MOST_PAYLOAD]);
         entry.put_address(to).put(data.bytes(0..data.len().min(MOST_PAYLOAD), &mut spare));
-        let _ =
-            socket.edit_annex(|annex| Ok(entries(annex).count() < MOST_ENTRIES && annex.push(Key::REFUSED, &entry)));
+        change.commit_with(socket, &mut |annex| {
+            Ok(_ = entries(annex).count() < MOST_ENTRIES && annex.push(Key::REFUSED, &entry))
+        })?;
+    } else if from_peer {
+        change.commit(socket)?;
+    } else {
+        return Ok(());
     }
-    asked
+    notice::post(socket);
+    Ok(())
 }
 
 /// A receive with `MSG_ERRQUEUE`.
-pub fn receive_error(socket: &mut Socket, room: Room<'_>, control: &mut [u8]) -> Result<Arrival> {
-    let (to, len, whole, more) = socket.edit_annex(|annex| {
+#[cold]
+pub fn receive(socket: &mut Socket, room: Room<'_>, control: &mut [u8]) -> Result<Arrival> {
+    section::run(|| take_oldest(socket, room, control))
+}
+
+fn take_oldest(socket: &mut Socket, room: Room<'_>, control: &mut [u8]) -> Result<Arrival> {
+    let mut taken = None;
+    Change::of(socket).commit_with(socket, &mut |annex| {
         let mut oldest = Reader(entries(annex).next().ok_or(EAGAIN)?);
         let (to, len, whole) = (oldest.address().ok_or(EAGAIN)?, room.fill(oldest.0)?, oldest.0.len());
         let mut rest = annex.without(|key, _| key == Key::REFUSED);
         entries(annex).skip(1).for_each(|entry| _ = rest.push(Key::REFUSED, entry));
         *annex = rest;
-        Ok((to, len, whole, entries(annex).next().is_some()))
+        let _: () = taken = Some((to, len, whole, entries(annex).next().is_some()));
+        Ok(())
     })?;
+    let (to, len, whole, more) = taken.ok_or(EAGAIN)?;
     // The pending error is always that of the next entry.
-    socket.tag.pending = if more { Pending::Refused } else { Pending::None };
-    socket.save()?;
-    if socket.tag.pending == Pending::None {
-        receive::clear_notice(socket);
+    Change::of(socket).pending(if more { Pending::Refused } else { Pending::None }).commit(socket)?;
+    if !more {
+        notice::withdraw(socket.fd);
     }
 
     let (family, mut out) = (socket.tag.family, Writer { buffer: control, used: 0, truncated: false });

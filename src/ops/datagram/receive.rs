@@ -2,152 +2,212 @@
 
 use core::ffi::c_int;
 
-use libc::{MSG_DONTWAIT, MSG_OOB, MSG_PEEK, MSG_TRUNC};
-use wire::label::{Envelope, Label, UnixPath};
+use libc::{MSG_OOB, MSG_PEEK, MSG_TRUNC};
+use wire::label::{self, Envelope, Label};
 use wire::sockaddr::{self, Sockaddr};
 use wire::tag::{Flags, Pending};
 
-use super::{control, fresh_view, is_current, is_silent, network, remembered_view};
-use crate::capture::Capture;
-use crate::net::NOTICE;
-use crate::ops::Arrival;
-use crate::socket::Socket;
-use crate::sys::errno::EAGAIN;
-use crate::sys::socket::{Received, UnixAddress};
+use super::{control, notice, snapshot};
+use crate::capture;
+use crate::net::deliver::NOTICE;
+use crate::net::{hints, overflow};
+use crate::ops::error;
+use crate::ops::message::Arrival;
+use crate::ops::outcome::{Outcome, ours};
+use crate::sys::socket::{self, Received, UnixAddress};
 use crate::sys::user::Room;
-use crate::sys::{Fd, Result};
-use crate::table::{self, LastReceive, View};
+use crate::sys::{Fd, Result, poll};
+use crate::table;
+use crate::table::plan::LastReceive;
+use crate::table::snapshot::Snapshot;
 
 /// What the kernel has delivered, and from whom.
-type Taken = (Received, UnixAddress);
+pub struct Taken {
+    pub received: Received,
+    pub sender: UnixAddress,
+}
+
+/// The flags for the Unix socket. `MSG_TRUNC` makes it tell the whole length.
+#[inline(always)]
+pub fn unix_flags(flags: c_int) -> c_int {
+    flags & !MSG_OOB | MSG_TRUNC
+}
 
 #[inline(always)]
 fn take(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Result<Taken> {
     let mut sender = UnixAddress::room();
-    // MSG_TRUNC makes the kernel tell the whole length.
-    fd.receive(room, flags & !MSG_OOB | MSG_TRUNC, Some(&mut sender), control).map(|received| (received, sender))
+    socket::receive(fd, room, unix_flags(flags), Some(&mut sender), control).map(|received| Taken { received, sender })
 }
 
 #[inline(always)]
-pub fn receive(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Result<Arrival> {
-    let Some(last) = table::last_receive(fd).filter(|last| is_silent(last.bell)) else {
+pub fn receive(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Outcome<Arrival> {
+    let last = table::plan::last_receive(fd);
+    let Some(last) = last.as_ref().filter(|last| last.generation.is_current()) else {
         return receive_carefully(fd, room, flags, control, None);
     };
-    let taken = take(fd, room, flags, control)?;
-    match taken.1.path() == &*last.sender && is_silent(last.bell) {
-        true => Ok(arrival(taken.0, last.from, room, flags)),
+    let taken = &take(fd, room, flags, control)?;
+    match taken.sender.path() == last.sender.path() && last.generation.is_current() {
+        true => Ok(arrival(taken.received, last.from, room, flags)),
         false => receive_carefully(fd, room, flags, control, Some(taken)),
     }
 }
 
+/// A socket that is being received on.
+pub struct Receiver {
+    fd: Fd,
+    /// `None` while it is not bound.
+    snapshot: Option<Snapshot>,
+}
+
 /// `taken` is a datagram that has been received already, by a socket that is not captured.
 #[inline(never)]
-fn receive_carefully(
+pub fn receive_carefully(
     fd: Fd,
     room: Room<'_>,
     flags: c_int,
     control: &mut [u8],
-    mut taken: Option<Taken>,
-) -> Result<Arrival> {
+    mut taken: Option<&Taken>,
+) -> Outcome<Arrival> {
+    let receiver = &mut Receiver { fd, snapshot: None };
     loop {
-        // The descriptor may be closed during a wait, and the datagram is still the caller's.
-        let look = |before: Option<View>| {
-            remembered_view(fd)
-                .map_or_else(|| fresh_view(fd).or_else(|errno| before.map(Some).ok_or(errno)), |view| Ok(Some(view)))
-        };
-        let mut view = look(None)?;
-        if let Some(view) =
-            view.as_ref().filter(|view| taken.is_none() && (view.tag.pending != Pending::None || view.backlog))
-        {
-            attend(fd, view)?;
+        if taken.is_none() {
+            receiver.prepare()?;
         }
-        let captured = view.as_ref().is_some_and(|view| view.settings.capture.is_some());
-        let mut step = |room: Room<'_>| {
-            let (received, sender) = taken.take().map_or_else(|| take(fd, room, flags, control), Ok)?;
-            if !view.as_ref().is_some_and(is_current) {
-                view = look(view)?;
-            }
-            let Some(view) = &view else { return Ok((received, sender, None)) };
-            if view.backlog {
-                refill(fd, view);
-            }
-            let envelope = read_envelope(view, sender.path());
-            if let Some(envelope) = envelope.filter(|_| captured && flags & MSG_PEEK == 0) {
-                record(view, &envelope, room, received.len);
-            }
-            Ok((received, sender, envelope))
-        };
-        let (received, sender, envelope) = if captured { room.with_overrun(step) } else { step(room) }?;
-        match (&view, envelope) {
-            (Some(view), Some(envelope)) => {
-                let from = sockaddr::write(envelope.flow.from, view.tag.family);
-                let uneventful = !captured && !view.backlog && view.wants == 0 && view.tag.pending == Pending::None;
-                if let Some(bell) = view.bell.filter(|_| uneventful).map(|stood| (view.reach.name.port, stood)) {
-                    table::remember_receive(fd, LastReceive { bell, sender: UnixPath::of(sender.path()), from });
+        let captured =
+            receiver.snapshot.as_ref().is_some_and(|snapshot| snapshot.sender.network.settings.capture.is_some());
+        let mut step = |whole: Room<'_>| {
+            let own;
+            let taken = match taken.take() {
+                Some(taken) => taken,
+                None => {
+                    own = take(fd, whole, flags, control)?;
+                    &own
                 }
-                return Ok(control::report(view, &envelope, control, arrival(received, from, room, flags)));
-            }
+            };
+            receiver.catch_up();
+            let recorded = (captured && flags & MSG_PEEK == 0).then_some(whole);
             // The socket was shut down.
-            _ if received.len == 0 && sender.path().is_empty() && is_shut(fd) => return Ok(Arrival::default()),
-            _ if flags & MSG_PEEK != 0 => skip(fd)?,
-            _ => {}
+            let ended =
+                || taken.received.len == 0 && taken.sender.path().is_empty() && poll::events(fd) & libc::POLLRDHUP != 0;
+            Result::Ok(
+                receiver.interpret(taken, room, flags, control, recorded).or_else(|| ended().then(Arrival::default)),
+            )
+        };
+        match if captured { room.with_overrun(step) } else { step(room) }? {
+            Some(arrival) => return Ok(arrival),
+            None if flags & MSG_PEEK != 0 => _ = socket::next_datagram(fd, 0),
+            None => {}
         }
     }
 }
 
-fn is_shut(fd: Fd) -> bool {
-    fd.events() & libc::POLLRDHUP != 0
+impl Receiver {
+    /// One for a batch, if the socket needs nothing done before it or for each of its datagrams.
+    #[inline]
+    pub fn for_batch(fd: Fd) -> Option<Self> {
+        let quiet = |it: &Snapshot| {
+            !it.overflow && it.tag.pending == Pending::None && it.sender.network.settings.capture.is_none()
+        };
+        Some(Self { fd, snapshot: Some(table::snapshot::current(fd).filter(quiet)?) })
+    }
+
+    /// What must happen before a receive that may wait.
+    #[inline(never)]
+    fn prepare(&mut self) -> Outcome<()> {
+        self.snapshot = snapshot::current(self.fd)?;
+        if self.snapshot.as_ref().is_some_and(|snapshot| snapshot.tag.pending != Pending::None) {
+            error::report(&mut ours(self.fd)?).inspect_err(|_| notice::withdraw(self.fd))?;
+        }
+        self.refill(false);
+        Ok(())
+    }
+
+    /// What must happen after one. Tells whether the socket has an overflow.
+    #[inline(never)]
+    pub fn catch_up(&mut self) -> bool {
+        // The descriptor may be closed during a wait, and the datagram is still the caller's.
+        if !self.snapshot.as_ref().is_some_and(Snapshot::is_current)
+            && let Ok(now) = snapshot::current(self.fd)
+        {
+            self.snapshot = now;
+        }
+        self.refill(false);
+        self.snapshot.as_ref().is_some_and(|snapshot| snapshot.overflow)
+    }
+
+    /// Moves waiting datagrams on if there are some, or `perhaps` are, and the Unix queue is empty.
+    #[inline]
+    fn refill(&self, perhaps: bool) {
+        if let Some(snapshot) =
+            self.snapshot.as_ref().filter(|it| (it.overflow || perhaps) && poll::events(self.fd) & libc::POLLIN == 0)
+        {
+            overflow::refill(snapshot.sender.network, snapshot.reach.name);
+        }
+    }
+
+    /// What the program is told of a datagram that is in `room`. `None` for one that it must not see.
+    /// `recorded` has all of it, if it belongs in the capture.
+    #[inline(never)]
+    pub fn interpret(
+        &self,
+        taken: &Taken,
+        room: Room<'_>,
+        flags: c_int,
+        control: &mut [u8],
+        recorded: Option<Room<'_>>,
+    ) -> Option<Arrival> {
+        let (snapshot, sender) = (self.snapshot.as_ref()?, taken.sender.path());
+        let (envelope, original) = read_envelope(snapshot, sender)?;
+        // A sender of format 1 tells of an overflow in hints of its own, or if those are out of reach, not at all.
+        let untold =
+            !original && !label::keeps_hints(sender) && (hints::format_1().is_none(), hints::join_format_1()).0;
+        if untold {
+            self.refill(true);
+        }
+        recorded.into_iter().for_each(|whole| record(snapshot, &envelope, whole, taken.received.len));
+        let from = sockaddr::write(envelope.flow.from, snapshot.tag.family);
+        let uneventful = !untold && !snapshot.overflow && snapshot.wants == 0 && snapshot.tag.pending == Pending::None;
+        if let Some(generation) =
+            snapshot.generation.filter(|_| uneventful && snapshot.sender.network.settings.capture.is_none())
+        {
+            table::plan::remember_receive(self.fd, LastReceive { generation, sender: taken.sender, from });
+        }
+        Some(control::report(snapshot, &envelope, control, arrival(taken.received, from, room, flags)))
+    }
 }
 
-/// What must happen before a receive that may wait.
-#[cold]
-fn attend(fd: Fd, view: &View) -> Result<()> {
-    if view.tag.pending != Pending::None {
-        let mut socket = Socket::look(fd)?;
-        socket.report_error().inspect_err(|_| clear_notice(&socket))?;
-    }
-    if view.backlog {
-        refill(fd, view);
-    }
-    Ok(())
-}
-
-#[cold]
-fn refill(fd: Fd, view: &View) {
-    if fd.events() & libc::POLLIN == 0 {
-        network(view).refill(view.reach.name);
-    }
-}
-
-/// What the IP header would have said. `None` for what the program must not see.
+/// What the IP header would have said, and whether the sender is the C original.
 #[inline]
-fn read_envelope(view: &View, sender: &[u8]) -> Option<Envelope> {
+fn read_envelope(snapshot: &Snapshot, sender: &[u8]) -> Option<(Envelope, bool)> {
     let (name, capture) = match Label::parse(sender)? {
-        Label::Courier(envelope) => return Some(envelope).filter(|envelope| envelope.capture != NOTICE),
+        Label::Courier(envelope) => return (envelope.capture != NOTICE).then_some((envelope, false)),
         Label::File { name, capture } => (name, capture),
         Label::Client(_) => return None,
     };
-    let mut flow = view.reach.assume(view.tag.subnet, name);
-    match view.peer {
+    let mut flow = snapshot.reach.assume(snapshot.tag.subnet, name);
+    match snapshot.peer {
         // A socket that is really connected hears its peer alone, and only bare.
         Some(peer)
-            if view.tag.has(Flags::EXPOSED) && peer.port == flow.from.port && peer.family() == flow.to.family() =>
+            if snapshot.tag.has(Flags::EXPOSED) && peer.port == flow.from.port && peer.family() == flow.to.family() =>
         {
-            flow.from = peer;
+            flow.from = peer
         }
         // Our own senders honour a connection, but the C original's know nothing of it.
         Some(peer) if capture.is_none() && !peer.accepts(flow.from) => return None,
         _ => {}
     }
-    Some(Envelope::plain(flow, capture.unwrap_or(0)))
+    Some((Envelope::plain(flow, capture.unwrap_or(0)), capture.is_none()))
 }
 
 #[inline]
-fn record(view: &View, envelope: &Envelope, room: Room<'_>, len: usize) {
-    let recorded = || envelope.capture != 0 && envelope.capture == Capture::last_id(view.settings);
-    // Opening the file may show that it is another than we remembered.
-    if let Some(mut capture) = (!recorded()).then(|| Capture::open(view.settings)).flatten().filter(|_| !recorded()) {
-        capture.datagram(envelope, room.data(), len.min(room.data().len()));
+fn record(snapshot: &Snapshot, envelope: &Envelope, room: Room<'_>, len: usize) {
+    let settings = snapshot.sender.network.settings;
+    let recorded = || envelope.capture != 0 && envelope.capture == capture::last_id(settings);
+    if !recorded() {
+        // Opening the file may show that it is another than we remembered.
+        capture::record(settings, |capture| {
+            capture.filter(|_| !recorded()).map(|it| it.datagram(envelope, room.data(), len.min(room.data().len())))
+        });
     }
 }
 
@@ -159,24 +219,5 @@ fn arrival(received: Received, from: Sockaddr, room: Room<'_>, asked: c_int) -> 
         from: Some(from),
         flags: received.flags & !MSG_TRUNC | if received.len > space { MSG_TRUNC } else { 0 },
         control_len: received.control_len,
-    }
-}
-
-/// Drops the next datagram.
-fn skip(fd: Fd) -> Result<()> {
-    fd.receive(Room::of(&mut []), MSG_DONTWAIT, None, &mut [])
-        .map(drop)
-        .or_else(|errno| if errno == EAGAIN { Ok(()) } else { Err(errno) })
-}
-
-/// Takes back the datagram that woke the socket to an error that is no longer pending. One that is not at the head
-/// of the queue is skipped when its turn comes.
-pub fn clear_notice(socket: &Socket) {
-    let mut sender = UnixAddress::room();
-    let peeked = socket.fd.receive(Room::of(&mut []), MSG_DONTWAIT | MSG_PEEK, Some(&mut sender), &mut []);
-    if peeked.is_ok()
-        && matches!(Label::parse(sender.path()), Some(Label::Courier(envelope)) if envelope.capture == NOTICE)
-    {
-        let _ = skip(socket.fd);
     }
 }

@@ -1,185 +1,152 @@
-//! Sending a datagram.
+//! Sending a datagram: it is planned, and then carried out. The steady case is a remembered plan.
+//!
+//! A plan that rests on memory counts only if its direct way succeeds, because nothing but a system call on the
+//! descriptor can confirm that memory. Otherwise the socket is read afresh, and the message planned again.
 
+use wire::Family;
 use wire::frame::largest_datagram;
 use wire::label::Envelope;
-use wire::sockaddr::{self, AF_INET, AF_INET6, AF_UNSPEC, Sockaddr};
+use wire::sockaddr::Sockaddr;
 use wire::tag::{Flags, Kind, Pending};
-use wire::{Address, Family};
+use wire::variable::Quirks;
 
-use super::{connect, control, cork, errors, fresh_view, is_silent, network, receive, remembered_view};
-use crate::capture::Capture;
-use crate::config;
+use super::plan::plan;
+use super::{connect, cork, errors, notice, snapshot};
+use crate::capture;
 use crate::log::log;
-use crate::net::{Datagram, Delivery};
-use crate::ops::{self, Outgoing, bind, destination};
-use crate::socket::Socket;
-use crate::sys::errno::{EAFNOSUPPORT, ECONNREFUSED, EDESTADDRREQ, EINVAL, EMSGSIZE, ENETUNREACH, EOPNOTSUPP, EPIPE};
+use crate::net::deliver::{Delivery, Sender};
+use crate::net::directory::Directory;
+use crate::net::hints;
+use crate::ops::message::Outgoing;
+use crate::ops::outcome::{Outcome, ours};
+use crate::ops::{error, lifecycle, quic};
+use crate::socket::{Change, Socket};
+use crate::sys::errno::{EAGAIN, ECONNREFUSED, EINVAL};
 use crate::sys::memory::Scratch;
+use crate::sys::socket::{self, UnixAddress};
 use crate::sys::user::Data;
-use crate::sys::{Fd, Result, process};
-use crate::table::{self, LastSend, View};
+use crate::sys::{Fd, Result, call, section};
+use crate::table;
+use crate::table::plan::{LastSend, Plan};
+use crate::table::snapshot::Snapshot;
 
-/// Linux's `UDP_MAX_SEGMENTS`.
-const MOST_SEGMENTS: usize = 128;
-
-/// Where a message goes, and the size of the datagrams into which it is cut, or 0.
-pub struct Plan {
-    pub envelope: Envelope,
-    pub segment: u16,
-}
-
-/// There are three ways, each slower and more general than the one before. Of the first two only a success counts:
-/// they rest on memories, and nothing but a system call on `fd` can confirm those.
 #[inline(always)]
-pub fn send(fd: Fd, message: &Outgoing<'_>) -> Result<usize> {
-    process::allow_cancellation();
-    match send_as_before(fd, message) || send_quickly(fd, message) {
-        true => Ok(message.data.len()),
-        false => send_carefully(fd, message),
+pub fn send(fd: Fd, message: &Outgoing<'_>) -> Outcome<usize> {
+    call::allow_cancellation();
+    match with_plan_from_memory(fd, message, |plan| carry_out(fd, plan, message.data, None)) {
+        Some(Ok(_)) => Ok(message.data.len()),
+        _ => send_afresh(fd, message),
     }
 }
 
+/// Where a batch may send `message` with nothing else to do about it, if that is known.
 #[inline(always)]
-fn send_as_before(fd: Fd, message: &Outgoing<'_>) -> bool {
-    let Some(last) = table::last_send(fd) else { return false };
-    let plain = message.control.is_empty() && message.flags & (libc::MSG_MORE | libc::MSG_OOB) == 0;
-    let same = plain && message.to == last.given.as_deref() && message.data.len() <= last.largest as usize;
-    same && last.bells.into_iter().all(is_silent)
-        && match last.capture {
-            None => fd.send_to(message.data, &last.to).is_ok(),
-            Some((settings, flow, id)) => Capture::open(settings).is_some_and(|mut capture| {
-                let sent = Capture::last_id(settings) == id && fd.send_to(message.data, &last.to).is_ok();
-                if sent {
-                    capture.datagram(&Envelope::plain(flow, id), message.data, message.data.len());
-                }
-                sent
-            }),
-        }
+pub fn direct_address(fd: Fd, message: &Outgoing<'_>) -> Option<UnixAddress> {
+    with_plan_from_memory(fd, message, |plan| {
+        plan.direct.filter(|_| plan.settings.capture.is_none()).map(|direct| direct.to)
+    })?
+}
+
+/// Calls `work` with the last plan if that fits `message`, or else with one that is made from the table's snapshot.
+#[inline(always)]
+fn with_plan_from_memory<T>(fd: Fd, message: &Outgoing<'_>, work: impl FnOnce(&Plan) -> T) -> Option<T> {
+    let fits = |last: &LastSend| {
+        hints::keep_fresh(Directory::at(last.plan.settings.directory));
+        let current = last.generation.is_current()
+            && last.plan.direct.as_ref().is_some_and(|direct| direct.generation.is_current());
+        current
+            && is_repeatable(message)
+            && message.to == last.given.as_deref()
+            && message.data.len() <= last.largest as usize
+    };
+    let mut last = table::plan::last_send(fd);
+    if !last.as_ref().is_some_and(fits) {
+        replan(fd, message, &mut last);
+    }
+    last.as_ref().map(|last| work(&last.plan))
+}
+
+#[inline(always)]
+fn is_repeatable(message: &Outgoing<'_>) -> bool {
+    message.control.is_empty() && message.flags & (libc::MSG_MORE | libc::MSG_OOB) == 0
 }
 
 #[inline(never)]
-fn send_quickly(fd: Fd, message: &Outgoing<'_>) -> bool {
-    let Some(view) = remembered_view(fd) else { return false };
-    let usual =
-        view.tag.pending == Pending::None && !view.tag.has(Flags::CORK | Flags::HOLDS_PART | Flags::PORT_RELEASED);
-    let plan =
-        plan(&view, message).ok().filter(|plan| usual && plan.segment == 0 && message.flags & libc::MSG_MORE == 0);
-    let Some(Plan { envelope, .. }) = plan else { return false };
-    let sent = transmit(fd, &view, envelope, message.data, |datagram| network(&view).deliver_quickly(datagram));
-    let given = message.to.map(Sockaddr::of);
-    let repeatable = message.control.is_empty() && given.is_none_or(|given| !given.overflowed());
-    if let (Ok(Some((to, bell))), Some(own), true) = (sent, view.bell, repeatable) {
-        let bells = [(view.reach.name.port, own), (envelope.flow.to.port, bell)];
-        let largest = view.largest_bare.min(largest_datagram(Family::V4) as u32);
-        let capture = view.settings.capture.map(|_| (view.settings, envelope.flow, view.capture));
-        table::remember_send(fd, LastSend { bells, given, largest, to, capture });
+fn replan(fd: Fd, message: &Outgoing<'_>, last: &mut Option<LastSend>) {
+    *last = table::snapshot::current(fd).as_ref().and_then(|socket| {
+        let plan = plan(socket, message).ok().filter(|plan| plan.direct.is_some())?;
+        let largest = socket.sender.largest_bare.min(largest_datagram(Family::V4) as u32);
+        Some(LastSend { plan, generation: socket.generation?, given: message.to.map(Sockaddr::of), largest })
+    });
+    if let Some(last) = last.filter(|last| is_repeatable(message) && last.given.is_none_or(|given| !given.overflowed()))
+    {
+        table::plan::remember_send(fd, last);
     }
-    sent.is_ok()
 }
 
-#[inline]
-fn destination(view: &View, given: Option<&[u8]>) -> Result<Address> {
-    let with_port = |to: Address| match to {
-        _ if to.ip.is_ipv4() && view.tag.has(Flags::V6_ONLY) => Err(ENETUNREACH),
-        Address { port: 0, .. } => Err(EINVAL),
-        _ => Ok(to),
-    };
-    let layout = match (view.tag.family, given.map(sockaddr::family_field)) {
-        (Family::V4, None) => return view.peer.ok_or(EDESTADDRREQ),
-        (Family::V6, None | Some(Some(AF_UNSPEC))) => {
-            let peer = view.peer.ok_or(EDESTADDRREQ)?;
-            return if peer.ip.is_ipv4() { with_port(peer) } else { Ok(peer) };
+/// Sends one datagram and records it. Without `sender` only the direct way is tried.
+#[inline(always)]
+fn carry_out(fd: Fd, plan: &Plan, data: Data<'_>, sender: Option<&Sender>) -> Result<Delivery> {
+    let deliver = |envelope: &Envelope| match (sender, &plan.direct) {
+        (Some(sender), _) => sender.deliver(envelope, data),
+        (None, Some(direct)) if envelope.capture == plan.envelope.capture => {
+            socket::send_to(fd, data, &direct.to).map(|()| Delivery::Sent)
         }
-        (Family::V4, _) | (Family::V6, Some(Some(AF_INET))) => Family::V4,
-        (Family::V6, Some(Some(AF_INET6))) => Family::V6,
-        (Family::V6, _) => return Err(EINVAL),
+        (None, _) => Err(EAGAIN),
     };
-    let given = given.unwrap_or_default();
-    let to = sockaddr::read(given, layout).ok_or(EINVAL)?;
-    if layout == Family::V4 && !matches!(sockaddr::family_field(given), Some(AF_INET | AF_UNSPEC)) {
-        return Err(EAFNOSUPPORT);
+    if plan.settings.capture.is_none() {
+        return deliver(&Envelope { capture: 0, ..plan.envelope });
     }
-    with_port(to)
-}
-
-#[inline]
-fn plan(view: &View, message: &Outgoing<'_>) -> Result<Plan> {
-    let (network, name, len) = (network(view), view.reach.name, message.data.len());
-    let to = destination(view, message.to);
-    // In the kernel's order: for IPv4 these two come before a bad address.
-    let over_ipv4 = view.tag.family == Family::V4 || to.is_ok_and(|to| to.ip.is_ipv4());
-    if over_ipv4 && len > usize::from(u16::MAX) {
-        return Err(EMSGSIZE);
-    }
-    if over_ipv4 && message.flags & libc::MSG_OOB != 0 {
-        return Err(EOPNOTSUPP);
-    }
-    let flow = destination::route(network, &view.tag, Some(name), view.ip, to?)?;
-    let marks = view.marks(flow.to.family());
-    let hops = if flow.to.ip.is_multicast() { marks.multicast_hops } else { marks.hops };
-    let mut plan = Plan { envelope: Envelope { flow, hops, class: marks.class, capture: 0 }, segment: view.segment };
-    if !message.control.is_empty() {
-        control::apply(network, message.control, &mut plan)?;
-    }
-    if len > largest_datagram(flow.to.family()) {
-        Err(EMSGSIZE)
-    } else if view.tag.has(Flags::SHUT_WRITE) {
-        Err(EPIPE)
-    } else if plan.segment != 0 && len > usize::from(plan.segment) * MOST_SEGMENTS {
-        Err(EINVAL)
-    } else {
-        Ok(plan)
-    }
-}
-
-/// Hands one datagram to `deliver`, and records it. The capture is held meanwhile, so no reply can get there first.
-#[inline]
-fn transmit<T>(
-    fd: Fd,
-    view: &View,
-    envelope: Envelope,
-    data: Data<'_>,
-    deliver: impl FnOnce(&Datagram<'_>) -> Result<T>,
-) -> Result<T> {
-    let capture = Capture::open(view.settings);
-    let envelope =
-        Envelope { capture: if capture.is_some() { Capture::last_id(view.settings) } else { 0 }, ..envelope };
-    let bulky = data.len() > view.largest_bare as usize;
-    let outcome = deliver(&Datagram { envelope, data, fd, name: view.reach.name, named_capture: view.capture, bulky })?;
-    if let Some(mut capture) = capture {
-        capture.datagram(&envelope, data, data.len());
-    }
-    Ok(outcome)
+    // The capture is held meanwhile, so no reply can get there first.
+    capture::record(plan.settings, |capture| {
+        let envelope =
+            Envelope { capture: if capture.is_some() { capture::last_id(plan.settings) } else { 0 }, ..plan.envelope };
+        deliver(&envelope)
+            .inspect(|_| capture.into_iter().for_each(|capture| capture.datagram(&envelope, data, data.len())))
+    })
 }
 
 #[inline(never)]
-fn send_carefully(fd: Fd, message: &Outgoing<'_>) -> Result<usize> {
-    let mut socket = Socket::look(fd)?;
-    if socket.tag.kind != Kind::Udp {
-        return ops::stream::send_carefully(socket, message);
+pub fn send_afresh(fd: Fd, message: &Outgoing<'_>) -> Outcome<usize> {
+    let socket = &mut ours(fd)?;
+    if socket.tag.kind == Kind::Udp {
+        section::run(|| plan_and_send(socket, message))?;
     }
-    bind::ensure_bound(&mut socket)?;
-    let view =
-        remembered_view(fd).filter(|view| view.tag == socket.tag).map_or_else(|| fresh_view(fd)?.ok_or(EINVAL), Ok)?;
+    // It may have become a QUIC socket's client just now.
+    Ok(if socket.tag.kind == Kind::Udp { message.data.len() } else { quic::send(socket, message)? })
+}
+
+fn plan_and_send(socket: &mut Socket, message: &Outgoing<'_>) -> Result<()> {
+    lifecycle::ensure_bound(socket)?;
+    let known = table::snapshot::current(socket.fd).filter(|snapshot| snapshot.tag == *socket.tag);
+    let snapshot = &known.map_or_else(|| snapshot::fresh(socket)?.ok_or(EINVAL), Ok)?;
+    let early = socket.settings().quirks != Quirks::None && !message.from_stdio;
+    // Linux reports a refusal in place of the next send. Where that is told early, only a stranger's is left.
+    let admit = |socket: &mut Socket| match plan(snapshot, message)? {
+        plan if early && is_to_peer(snapshot, &plan) => Ok(plan),
+        plan => error::report(socket).inspect_err(|_| notice::withdraw(socket.fd)).map(|()| plan),
+    };
     let more = message.flags & libc::MSG_MORE != 0 || socket.tag.has(Flags::CORK);
     if more || socket.tag.has(Flags::HOLDS_PART) {
-        if let Some((plan, whole, len)) = cork::add(&mut socket, message.data, more, || plan(&view, message))? {
-            dispatch(&mut socket, &view, &plan, Data::of(whole.get(..len).unwrap_or_default()))?;
-        }
-    } else {
-        let plan = plan(&view, message)?;
-        message.data.check()?;
-        dispatch(&mut socket, &view, &plan, message.data)?;
+        let whole = cork::add(socket, message.data, more, admit)?;
+        return whole.map_or(Ok(()), |(plan, bytes, len)| {
+            dispatch(socket, snapshot, &plan, Data::of(bytes.get(..len).unwrap_or_default()), early)
+        });
     }
-    Ok(message.data.len())
+    let plan = admit(socket)?;
+    message.data.check().and_then(|()| dispatch(socket, snapshot, &plan, message.data, early))
 }
 
-/// Sends `data` as planned, and deals with a refusal.
-fn dispatch(socket: &mut Socket, view: &View, plan: &Plan, data: Data<'_>) -> Result<()> {
-    let (fd, flow) = (socket.fd, plan.envelope.flow);
+fn is_to_peer(snapshot: &Snapshot, plan: &Plan) -> bool {
+    snapshot.peer.is_some_and(|peer| peer.accepts(plan.envelope.flow.to))
+}
+
+/// Sends `data` as planned, and deals with a refusal, which the C original tells `early`.
+fn dispatch(socket: &mut Socket, snapshot: &Snapshot, plan: &Plan, data: Data<'_>, early: bool) -> Result<()> {
+    let (fd, flow, to_peer) = (socket.fd, plan.envelope.flow, is_to_peer(snapshot, plan));
     // The peer may have restarted since the socket was really connected to it.
     connect::pin(socket);
-    let one = |data: Data<'_>| transmit(fd, view, plan.envelope, data, |datagram| network(view).deliver(datagram));
+    let one = |data: Data<'_>| carry_out(fd, plan, data, Some(&snapshot.sender));
     let delivery = match usize::from(plan.segment) {
         size if size == 0 || size >= data.len() => one(data)?,
         size => {
@@ -188,22 +155,17 @@ fn dispatch(socket: &mut Socket, view: &View, plan: &Plan, data: Data<'_>) -> Re
             segments.try_fold(Delivery::Sent, |_, segment| one(Data::of(segment)))?
         }
     };
-    let to_peer = view.peer.is_some_and(|peer| peer.accepts(flow.to));
-    if delivery == Delivery::Quic && to_peer && config::allows_seqpacket_fallback() {
-        connect::fall_back(socket, flow.to)?;
-        return ops::send(fd, &Outgoing::new(data, 0)).map(drop);
+    if delivery == Delivery::Quic && to_peer && connect::may_fall_back() {
+        return connect::fall_back(socket, flow.to);
     }
-    let refused = delivery != Delivery::Sent;
-    if refused {
-        log!(DEBUG, "send", "descriptor {} from {} to {}: nobody has the port", fd.0, flow.from, flow.to);
+    if delivery == Delivery::Sent {
+        if socket.tag.pending != Pending::None {
+            Change::of(socket).pending(Pending::None).commit(socket).map(|()| notice::withdraw(fd))?;
+        }
+        return Ok(());
     }
-    let queued = refused && errors::note_refusal(socket, flow.to, data);
-    let pending = if refused && to_peer || queued { Pending::Refused } else { Pending::None };
-    if socket.tag.pending != pending {
-        socket.tag.pending = pending;
-        socket.save()?;
-        if pending == Pending::None { receive::clear_notice(socket) } else { network(view).wake(view.reach.name) }
-    }
+    log!(DEBUG, "send", "descriptor {} from {} to {}: nobody has the port", fd.0, flow.from, flow.to);
+    errors::note_refusal(socket, flow.to, data, to_peer)?;
     // Linux would let this send succeed, but harnesses poll for a server this way.
-    if refused && to_peer { Err(ECONNREFUSED) } else { Ok(()) }
+    if to_peer && early { Err(ECONNREFUSED) } else { Ok(()) }
 }

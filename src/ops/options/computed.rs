@@ -7,12 +7,15 @@ use wire::control::{self, Writer};
 use wire::sockaddr;
 use wire::tag::{Flags, Kind, Phase};
 
-use super::{Value, buffers, int, key};
+use super::buffers;
+use super::table::{Value, int};
 use crate::config;
-use crate::ops::{datagram, reset, state};
+use crate::ops::datagram::notice;
+use crate::ops::stream::{reset, state};
+use crate::ops::{address, error};
 use crate::socket::Socket;
-use crate::sys::errno::{ENOPROTOOPT, ENOTCONN};
-use crate::sys::{Errno, Fd, Result, process};
+use crate::sys::errno::{ENOENT, ENOPROTOOPT, ENOTCONN};
+use crate::sys::{Errno, Fd, Result, process, socket};
 
 pub const IPPROTO_QUIC: c_int = 261;
 /// The MTU of Linux's loopback, and the segment size that a new connection has there.
@@ -30,21 +33,21 @@ pub fn get(socket: &mut Socket, level: c_int, name: c_int) -> Option<Result<Valu
         (SOCKET, libc::SO_ACCEPTCONN) => Ok(int((tag.phase == Phase::Listening).into())),
         (SOCKET, libc::SO_ERROR) => Ok(int(take_error(socket).map_or(0, |errno| errno.0))),
         (SOCKET, libc::SO_SNDBUF | libc::SO_RCVBUF) => buffers::get(socket, name).map(int),
-        (SOCKET, libc::SO_PEERNAME) => state::peer_address(socket).map(|address| Value::of(&address)),
+        (SOCKET, libc::SO_PEERNAME) => address::peer(socket).map(|address| Value::of(&address)),
         // An IP socket knows no process or user at the other end.
         (SOCKET, libc::SO_PEERCRED) => Ok(*Value::of(&[0; 4]).put(&[0xff; 8])),
         (SOCKET, libc::SO_PEERSEC) => Err(ENOPROTOOPT),
         (SOCKET, libc::SO_PEERGROUPS | libc::SO_PEERPIDFD) => Err(Errno(libc::ENODATA)),
+        // No address was translated, which is what connection tracking says with this error.
+        (IP | IPV6, libc::SO_ORIGINAL_DST) if tag.kind == Kind::Tcp => Err(ENOENT),
         (IP, libc::IP_MTU) => connected(MTU - 1),
         (IPV6, libc::IPV6_MTU) => connected(MTU),
-        (TCP, libc::TCP_MAXSEG) if tag.is_connected() => {
-            connected(socket.annex().int(key(level, name)).unwrap_or(SEGMENT_SIZE))
-        }
+        (TCP, libc::TCP_MAXSEG) if tag.is_connected() => connected(socket.option(level, name).unwrap_or(SEGMENT_SIZE)),
         // Linux copies these from the packet that opened the connection.
         (IP, libc::IP_MULTICAST_TTL) | (IPV6, libc::IPV6_MULTICAST_HOPS)
             if tag.has(Flags::ACCEPTED) && (level == IPV6 || socket.local().ip.is_ipv4()) =>
         {
-            Ok(int(socket.annex().int(key(level, name)).unwrap_or(64)))
+            Ok(int(socket.option(level, name).unwrap_or(64)))
         }
         (IP, libc::IP_PKTOPTIONS) | (IPV6, libc::IPV6_2292PKTOPTIONS) if tag.kind == Kind::Tcp => {
             Ok(packet_info(socket, level))
@@ -65,26 +68,28 @@ fn identity(kind: Kind) -> (c_int, c_int) {
 }
 
 fn take_error(socket: &mut Socket) -> Option<Errno> {
-    let pending = socket.report_error().err();
-    if socket.tag.kind == Kind::Udp {
-        return pending.inspect(|_| datagram::clear_notice(socket));
+    match socket.tag.kind {
+        Kind::Tcp => reset::take_error(socket),
+        Kind::Udp => error::report(socket).err().inspect(|_| notice::withdraw(socket.fd)),
+        _ => socket::number_option(socket.fd, libc::SO_ERROR).ok().map(|error| Errno(error as c_int)),
     }
-    pending.or_else(|| reset::take(socket))
 }
 
 /// The control message from which a server learns the interface of a connection, if it has asked for that.
+#[inline(never)]
 fn packet_info(socket: &Socket, level: c_int) -> Value {
     let (asking, kind) =
         if level == IP { (libc::IP_PKTINFO, libc::IP_PKTINFO) } else { (libc::IPV6_RECVPKTINFO, libc::IPV6_PKTINFO) };
     let (mut buffer, ip) = ([0; 40], socket.local().ip);
     let mut out = Writer { buffer: &mut buffer, used: 0, truncated: false };
-    if socket.annex().get(key(level, asking)).is_some() {
+    if socket.option(level, asking).is_some() {
         out.put(level, kind, &if level == IP { control::packet_info_v4(ip, ip) } else { control::packet_info_v6(ip) });
     }
     Value::of(out.buffer.get(..out.used).unwrap_or_default())
 }
 
 /// A `tcp_info` with the true state. No timer runs here, so the rest are the figures of an idle loopback connection.
+#[inline(never)]
 fn tcp_info(socket: &Socket) -> Value {
     let (rto, ato, size, rtt, rttvar) = if socket.tag.is_connected() {
         (204_000, 40_000, SEGMENT_SIZE, 30, 15)
@@ -112,8 +117,11 @@ fn tcp_info(socket: &Socket) -> Value {
 /// Replaces the ids in the `ucred` that `SO_PEERCRED` gave for the program's own Unix socket `fd`, if that is asked for.
 pub fn fake_peer_credentials(fd: Fd, credentials: &mut [u8]) {
     let Some((_, ids)) = credentials.split_first_chunk_mut::<4>() else { return };
-    let unix = || fd.number_option(libc::SO_DOMAIN) == Ok(libc::AF_UNIX as u64);
-    if config::fakes_peer_credentials() && ids.starts_with(&process::real_user().to_ne_bytes()) && unix() {
+    let unix = || socket::number_option(fd, libc::SO_DOMAIN) == Ok(libc::AF_UNIX as u64);
+    if config::current().is_ok_and(|now| now.is_some_and(|settings| settings.fake_peer_credentials))
+        && ids.starts_with(&process::real_user().to_ne_bytes())
+        && unix()
+    {
         let (user, group) = process::apparent_ids();
         ids.iter_mut().zip(user.to_ne_bytes().into_iter().chain(group.to_ne_bytes())).for_each(|(to, from)| *to = from);
     }

@@ -10,9 +10,9 @@ use wire::member::Membership;
 use wire::tag::Kind;
 use wire::{Buffer, Family, Scope, sockaddr};
 
-use crate::socket::Socket;
+use crate::socket::{Change, Socket};
 use crate::sys::errno::{EADDRINUSE, EADDRNOTAVAIL, EINVAL, ENOBUFS, ENODEV};
-use crate::sys::{Errno, Result};
+use crate::sys::{Errno, Result, socket};
 
 /// The C structures that name a group.
 #[derive(Clone, Copy)]
@@ -36,6 +36,7 @@ const REQUESTS: [(c_int, c_int, c_int, Request); 7] = [
 ];
 
 /// `None` for an option that is not about membership.
+#[inline(never)]
 pub fn change(socket: &mut Socket, level: c_int, name: c_int, given: &[u8]) -> Option<Result<()>> {
     let &(_, join, _, request) = REQUESTS.iter().find(|row| row.0 == level && (row.1 == name || row.2 == name))?;
     if socket.tag.kind == Kind::Tcp && matches!(request, Request::IpMreq | Request::Ipv6Mreq) {
@@ -47,7 +48,7 @@ pub fn change(socket: &mut Socket, level: c_int, name: c_int, given: &[u8]) -> O
         let interface = match (index, socket.tag.subnet.scope(address.into())) {
             (0, Scope::Foreign) => address.to_bits() as c_int,
             (0, _) => wire::control::INTERFACE,
-            _ if socket.fd.knows_interface(index) || name != join => index,
+            _ if socket::knows_interface(socket.fd, index) || name != join => index,
             _ => return Err(ENODEV),
         };
         apply(socket, name == join, Buffer::<36>::of(&wanted.encode()).put(&interface.to_ne_bytes()))
@@ -82,7 +83,7 @@ fn parse(request: Request, family: Family, fields: &mut Reader<'_>) -> Option<(M
 }
 
 fn apply(socket: &mut Socket, join: bool, entry: &[u8]) -> Result<()> {
-    socket.edit_annex(|annex| {
+    Change::of(socket).commit_with(socket, &mut |annex| {
         let is_it = |key: Key, value: &[u8]| key == Key::MEMBERSHIP && value == entry;
         let joined = annex.entries().any(|(key, value)| is_it(key, value));
         *annex = annex.without(is_it);
@@ -92,7 +93,5 @@ fn apply(socket: &mut Socket, join: bool, entry: &[u8]) -> Result<()> {
             (true, false) if !annex.push(Key::MEMBERSHIP, entry) => Err(ENOBUFS),
             _ => Ok(()),
         }
-    })?;
-    socket.save()?;
-    socket.publish()
+    })
 }

@@ -4,10 +4,11 @@ use core::ffi::c_int;
 
 use libc::{IPPROTO_IP as IP, IPPROTO_IPV6 as IPV6, IPPROTO_TCP as TCP, IPPROTO_UDP as UDP, SOL_SOCKET as SOCKET};
 use wire::tag::{Flags, Kind, Phase};
+use wire::{Buffer, Family};
 
 use crate::socket::Socket;
 use crate::sys::errno::{EINVAL, ENODEV, ENOENT, ENOPROTOOPT, EOPNOTSUPP};
-use crate::sys::{Errno, Result};
+use crate::sys::{Errno, Result, socket};
 
 /// Where an option's value is kept.
 #[derive(Clone, Copy)]
@@ -89,7 +90,7 @@ fn unconnected(socket: &Socket, value: c_int) -> Result<c_int> {
 }
 
 fn interface(socket: &Socket, index: c_int) -> Result<c_int> {
-    if index == 0 || socket.fd.knows_interface(index) { Ok(index) } else { Err(ENODEV) }
+    if index == 0 || socket::knows_interface(socket.fd, index) { Ok(index) } else { Err(ENODEV) }
 }
 
 /// Linux keeps a count of retransmissions, and gives back the seconds that they take.
@@ -270,17 +271,18 @@ pub fn is_congestion_control(name: &[u8]) -> bool {
     all.split(|&byte| byte == b' ').any(|known| known == name)
 }
 
-/// The options of the Unix socket itself that a connection inherits from its listener.
-pub const NATIVE: [c_int; 11] = [
-    libc::SO_LINGER,
-    libc::SO_RCVTIMEO,
-    libc::SO_SNDTIMEO,
-    libc::SO_RCVLOWAT,
-    libc::SO_OOBINLINE,
-    libc::SO_DONTROUTE,
-    libc::SO_NO_CHECK,
-    libc::SO_MARK,
-    libc::SO_TIMESTAMP,
-    libc::SO_BINDTOIFINDEX,
-    libc::SO_PRIORITY,
-];
+pub type Value = Buffer<280>;
+
+pub fn int(value: c_int) -> Value {
+    Value::of(&value.to_ne_bytes())
+}
+
+pub fn has_level(socket: &Socket, level: c_int) -> bool {
+    match level {
+        SOCKET | IP => true,
+        IPV6 => socket.tag.family == Family::V6,
+        TCP => !matches!(socket.tag.kind, Kind::Udp | Kind::UdpOverQuic),
+        UDP => socket.tag.kind != Kind::Tcp,
+        _ => false,
+    }
+}

@@ -1,0 +1,127 @@
+//! How much of each connection a capture file holds, shared by both ends and by every process that has one.
+//!
+//! What an account says of the file is changed only under the lock of that file.
+
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
+
+use crate::sys::memory::LazyArray;
+use crate::sys::shared::{BUCKETS, Common};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    Client,
+    Server,
+}
+
+impl Side {
+    pub(super) fn other(self) -> Self {
+        if self == Self::Client { Self::Server } else { Self::Client }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Account(&'static [AtomicU32; 10]);
+
+/// The counters of one direction. They count bytes, or messages for QUIC, and wrap.
+#[derive(Clone, Copy)]
+pub enum Counter {
+    /// In the file.
+    Recorded,
+    /// Taken by the receiver's calls.
+    Read,
+    /// Put in the file by the receiver.
+    RecordedByReader,
+}
+
+#[derive(Clone, Copy)]
+pub enum Event {
+    /// This end writes to the file.
+    Joined(Side),
+    Finished(Side),
+    Reset,
+}
+
+impl Event {
+    fn bit(self) -> u32 {
+        match self {
+            Self::Joined(side) => 1 << side as u32,
+            Self::Finished(side) => 4 << side as u32,
+            Self::Reset => 16,
+        }
+    }
+}
+
+/// Without hints a process keeps its own accounts, and a file that both ends name has the bytes twice.
+fn bucket(hints: Option<&'static Common>, key: u64) -> Option<impl Iterator<Item = Account> + Clone> {
+    static OWN: LazyArray<Common, 1> = LazyArray::new();
+    Some(hints.or_else(|| OWN.make(0))?.sequences.get((key >> 32) as usize % BUCKETS)?.iter().map(Account))
+}
+
+impl Account {
+    fn fields(self) -> (&'static AtomicU32, &'static AtomicU32, &'static AtomicU32, &'static AtomicU32) {
+        let [key, events, used_at, origin, ..] = self.0;
+        (key, events, used_at, origin)
+    }
+
+    pub fn find(hints: Option<&'static Common>, key: u64) -> Option<Self> {
+        bucket(hints, key)?.find(|account| account.fields().0.load(Relaxed) == key as u32 | 1)
+    }
+
+    /// A blank account. It replaces the connection's old one, or else the one that is least likely to be missed.
+    pub fn open(hints: Option<&'static Common>, key: u64, origin: u32, now: u32) -> Option<Self> {
+        let worth = |account: &Self| (!account.is_over(), account.fields().2.load(Relaxed));
+        let account = Self::find(hints, key).or_else(|| bucket(hints, key)?.min_by_key(worth))?;
+        account
+            .0
+            .iter()
+            .zip([key as u32 | 1, 0, now, origin, 0, 0, 0, 0, 0, 0])
+            .for_each(|(to, word)| to.store(word, Relaxed));
+        Some(account)
+    }
+
+    pub fn touch(self, now: u32) {
+        self.fields().2.store(now, Relaxed);
+    }
+
+    /// The sequence number of `side`'s SYN.
+    pub fn origin(self, side: Side) -> u32 {
+        self.fields().3.load(Relaxed).rotate_left(16 * side as u32)
+    }
+
+    pub fn has(self, event: Event) -> bool {
+        self.fields().1.load(Relaxed) & event.bit() != 0
+    }
+
+    pub fn note(self, event: Event) {
+        self.fields().1.fetch_or(event.bit(), Relaxed);
+    }
+
+    fn is_over(self) -> bool {
+        let unused = self.fields().0.load(Relaxed) == 0;
+        unused
+            || self.has(Event::Reset)
+            || self.has(Event::Finished(Side::Client)) && self.has(Event::Finished(Side::Server))
+    }
+
+    fn counter(self, sender: Side, counter: Counter) -> Option<&'static AtomicU32> {
+        self.0.get(4 + 3 * sender as usize + counter as usize)
+    }
+
+    pub fn count(self, sender: Side, counter: Counter) -> u32 {
+        self.counter(sender, counter).map_or(0, |count| count.load(Relaxed))
+    }
+
+    /// Counts `amount` as read if all of it is in the file, and tells whether it is.
+    pub fn read_if_recorded(self, sender: Side, amount: usize) -> bool {
+        let within = |read: &u32| self.count(sender, Counter::Recorded).wrapping_sub(*read) as i32 >= 0;
+        let advance = |read: u32| Some(read.wrapping_add(amount as u32)).filter(within);
+        self.counter(sender, Counter::Read).is_some_and(|read| read.fetch_update(Relaxed, Relaxed, advance).is_ok())
+    }
+
+    pub fn add(self, sender: Side, counter: Counter, amount: usize) {
+        if let Some(count) = self.counter(sender, counter) {
+            count.fetch_add(amount as u32, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! `getsockopt`.
+
+use core::ffi::c_int;
+
+use libc::{IPPROTO_IP as IP, SOL_SOCKET as SOCKET};
+use wire::Family;
+use wire::annex::Key;
+
+use super::computed;
+use super::table::{self, Store, Value, has_level, int};
+use crate::socket::Socket;
+use crate::sys::errno::{ENOPROTOOPT, EOPNOTSUPP};
+use crate::sys::{Result, socket};
+
+/// The option's value, which the caller has `room` bytes for.
+pub fn get(socket: &mut Socket, level: c_int, name: c_int, room: usize) -> Result<Value> {
+    if !has_level(socket, level) {
+        return Err(if socket.tag.family == Family::V4 { EOPNOTSUPP } else { ENOPROTOOPT });
+    }
+    let mut value = match (computed::get(socket, level, name), table::find(level, name)) {
+        (Some(value), _) => value?,
+        (None, Some(known)) => match known.store {
+            Store::Flag(flag) => int(socket.tag.has(flag).into()),
+            Store::Inverse(flag) => int((!socket.tag.has(flag)).into()),
+            Store::Number(default) => int(socket.option(level, name).unwrap_or(default)),
+            Store::Bytes(_, default) => socket
+                .in_annex(|annex| annex.get(Key::option(level, name)).map(Value::of))
+                .unwrap_or(Value::of(default)),
+            Store::Nowhere if (level, name) == (SOCKET, libc::SO_GET_FILTER) => Value::new(),
+            Store::Nowhere => return Err(ENOPROTOOPT),
+        },
+        (None, None) if level == SOCKET => {
+            let mut native = [0; 64];
+            let len = socket::option(socket.fd, name, native.get_mut(..room.min(64)).unwrap_or_default())?;
+            Value::of(native.get(..len).unwrap_or_default())
+        }
+        (None, None) => return Err(ENOPROTOOPT),
+    };
+    // At the IP level, a caller with less room than an int gets a small number as one byte.
+    let as_byte = level == IP && room < 4 && matches!(*value, [_, 0, 0, 0]) && name != libc::IP_MULTICAST_IF;
+    value.truncate(if as_byte { room.min(1) } else { room });
+    Ok(value)
+}

@@ -1,0 +1,107 @@
+//! `accept`.
+
+use core::ffi::c_int;
+
+use wire::label::Label;
+use wire::life::Step;
+use wire::member::Reach;
+use wire::sockaddr::{self, Sockaddr};
+use wire::tag::{Flags, Kind, Phase, Tag};
+use wire::{Address, Flow, Name};
+
+use super::wait::{self, Next};
+use super::{defer, pending};
+use crate::config;
+use crate::log::log;
+use crate::net::roster;
+use crate::ops::open;
+use crate::socket::{Change, Socket, buffers, inherit};
+use crate::sys::errno::{EAGAIN, EINVAL, EOPNOTSUPP};
+use crate::sys::socket::{self, UnixAddress};
+use crate::sys::{Fd, Result, poll};
+use crate::table::entry;
+
+/// The new socket and its peer's address.
+pub fn accept(listener: &Socket, flags: c_int) -> Result<(Fd, Sockaddr)> {
+    let outcome = take_connection(listener, flags);
+    match outcome {
+        Ok((fd, flow)) => log!(DEBUG, "accept", "descriptor {} from {} to {}: ok", fd.0, flow.from, flow.to),
+        Err(EAGAIN) => {}
+        Err(errno) => log!(DEBUG, "accept", "on descriptor {}: {errno}", listener.fd.0),
+    }
+    outcome.map(|(fd, flow)| (fd, sockaddr::write(flow.from, listener.tag.family)))
+}
+
+fn take_connection(listener: &Socket, flags: c_int) -> Result<(Fd, Flow)> {
+    match listener.tag.kind {
+        _ if flags & !open::SOCKET_FLAGS != 0 => return Err(EINVAL),
+        Kind::Udp | Kind::UdpOverQuic => return Err(EOPNOTSUPP),
+        _ => open::check_room(listener.settings())?,
+    }
+    let listening = listener.tag.phase == Phase::Listening;
+    let name = listening.then(|| entry::listener_name(listener.fd, || listener.name())).flatten().ok_or(EINVAL)?;
+    let reach = listener.member_at(name, listener.bound_ip(Some(name))).reach();
+    if pending::exist() && poll::events(listener.fd) & libc::POLLIN == 0 {
+        // The connection that this call would wait for may be the process's own.
+        pending::advance_all(false);
+    }
+    if let Some(period) = defer::period(listener) {
+        await_speaker(listener, period)?;
+    }
+    let mut client = UnixAddress::room();
+    let fd = socket::accept(listener.fd, &mut client, flags)?;
+    let flow = addresses(listener, reach, &client);
+    adopt(listener, *fd, name, flow).map(|()| (fd.release(), flow))
+}
+
+#[cold]
+fn await_speaker(listener: &Socket, period: core::time::Duration) -> Result<()> {
+    let waits = !listener.fd.is_nonblocking();
+    wait::until(listener.fd, libc::SO_RCVTIMEO, || match (poll::events(listener.fd) != 0, waits) {
+        (true, _) if !defer::holds_back(listener, period) => Ok(Next::Done),
+        (_, false) => Err(EAGAIN),
+        (true, true) => Ok(Next::Soon),
+        (false, true) => Ok(Next::WhenReadable),
+    })
+}
+
+/// Makes the accepted Unix socket `fd` a wrapped one.
+#[inline(never)]
+fn adopt(listener: &Socket, fd: Fd, name: Name, flow: Flow) -> Result<()> {
+    let same_network = |now: &&config::Settings| now.directory.path == listener.settings().directory.path;
+    let settings = config::current().ok().flatten().filter(same_network).unwrap_or(listener.settings());
+    let mut change = Change::fresh(Tag::new(listener.tag.kind, listener.tag.family, listener.tag.subnet), settings);
+    change.flag(listener.tag.flags & inherit::FLAGS | Flags::ACCEPTED, true).step(Step::Establish { told: true });
+    match listener.tag.kind {
+        Kind::Tcp => change.flag(
+            Flags::PARTICULAR,
+            listener.tag.has(Flags::PARTICULAR) && inherit::has_particular_connections(listener),
+        ),
+        _ => change.flag(Flags::AWAITS_FIRST, true),
+    };
+    let socket = inherit::install(listener, change.near(name, flow.to.ip).far(flow.reversed()), fd)?;
+    buffers::fit(&socket, usize::MAX);
+    socket.conversation().into_iter().for_each(|conversation| conversation.opened());
+    Ok(())
+}
+
+/// The addresses of a connection from the Unix address `client`.
+#[inline(never)]
+fn addresses(listener: &Socket, reach: Reach, client: &UnixAddress) -> Flow {
+    let network = listener.network();
+    match Label::parse(client.path()) {
+        Some(Label::Courier(envelope)) => envelope.flow,
+        Some(Label::Client(name) | Label::File { name, capture: None }) => reach.assume(network.subnet, name),
+        Some(Label::File { name, .. }) => {
+            // A connection is worth more than the one address that its client's record might correct.
+            let record = roster::record(network.directory(), name).map_err(|errno| network.directory().blame(errno));
+            let noted = record.ok().flatten().and_then(|client| {
+                let from = Address { ip: client.local_ip(network.subnet), port: name.port };
+                client.peer.filter(|to| to.port == reach.name.port).map(|to| Flow { from, to })
+            });
+            noted.unwrap_or_else(|| reach.assume(network.subnet, name))
+        }
+        // A program that is not under the library connected to the file.
+        None => reach.assume(network.subnet, Name { port: 0, ..reach.name }),
+    }
+}

@@ -1,0 +1,250 @@
+//! One attempt to connect a stream, and the ways in which it and the connection can end.
+
+use core::time::Duration;
+
+use libc::IPPROTO_TCP;
+use wire::annex::Key;
+use wire::label::{self, Label};
+use wire::life::Step;
+use wire::member::{Reach, Traits};
+use wire::tag::{Flags, Kind, Near, Pending, Phase};
+use wire::{Address, Flow, Member, Name, Place};
+
+use super::reset;
+use super::state::{self, State};
+use crate::net::find::{self, Care};
+use crate::net::{claim, ports};
+use crate::ops::{destination, error, lifecycle};
+use crate::socket::{Change, Socket, buffers};
+use crate::sys::errno::{
+    EADDRINUSE, EADDRNOTAVAIL, EAGAIN, EALREADY, ECONNREFUSED, EINPROGRESS, EINTR, EINVAL, EISCONN, ENOENT, EPROTOTYPE,
+};
+use crate::sys::socket::{self, UnixAddress};
+use crate::sys::{Result, limits, section, time};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Manner {
+    /// The outcome is the call's own.
+    Blocking,
+    /// The call only says that it is in progress, and the outcome is kept for later.
+    InProgress,
+    /// Like `InProgress`, for a connect that is pending.
+    Again,
+}
+
+/// The socket that a client is calling.
+#[derive(Clone, Copy)]
+struct Listener {
+    reach: Reach,
+    original: bool,
+}
+
+/// Connects at once if it can. Otherwise the connect is left pending, with `EAGAIN` if it has not waited at all, and
+/// else with the error of the wait.
+#[inline(never)]
+pub fn attempt(socket: &mut Socket, to: Address, manner: Manner) -> Result<()> {
+    let bound = socket.tag.near != Near::Unbound;
+    if !bound && manner != Manner::Again {
+        lifecycle::refresh_settings(socket)?;
+    }
+    let name = bound.then(|| socket.name()).flatten();
+    let mut flow = destination::route(socket.network(), &socket.tag, name, socket.bound_ip(name), to)?;
+    match dial(socket, &mut flow, name, manner) {
+        Ok(named) => establish(socket, flow, named, manner),
+        Err(ECONNREFUSED) => fail(socket, flow, Pending::Refused, manner),
+        // Another thread or process has made the same attempt.
+        Err(EISCONN) if manner == Manner::Again => Ok(()),
+        Err(errno @ (EAGAIN | EINPROGRESS | EINTR)) if socket.tag.kind == Kind::Tcp => {
+            leave_pending(socket, flow).and(Err(errno))
+        }
+        Err(errno) => Err(errno),
+    }
+}
+
+#[inline(never)]
+fn establish(socket: &mut Socket, flow: Flow, named: Flags, manner: Manner) -> Result<()> {
+    Change::of(socket)
+        .flag(named, true)
+        .far(flow)
+        .step(Step::Establish { told: manner == Manner::Blocking })
+        .commit(socket)?;
+    buffers::fit(socket, usize::MAX);
+    socket.conversation().into_iter().for_each(|conversation| conversation.opened());
+    Ok(())
+}
+
+/// How long the socket tries to connect, if the program has chosen that.
+fn chosen_patience(socket: &Socket) -> Option<Duration> {
+    let retries = || {
+        socket
+            .option(IPPROTO_TCP, libc::TCP_SYNCNT)
+            .map(|count| (0..=count).map(|retry| (1 << retry.min(7)).min(120)).sum())
+    };
+    let chosen = socket
+        .option(IPPROTO_TCP, libc::TCP_USER_TIMEOUT)
+        .map(|milliseconds| Duration::from_millis(milliseconds as u64));
+    chosen.or_else(|| retries().map(Duration::from_secs))
+}
+
+#[cold]
+fn leave_pending(socket: &mut Socket, flow: Flow) -> Result<()> {
+    const USUAL_PATIENCE: Duration = Duration::from_secs(127);
+    if socket.tag.phase == Phase::SynSent {
+        return Ok(());
+    }
+    let deadline = (time::monotonic() + chosen_patience(socket).unwrap_or(USUAL_PATIENCE)).as_millis() as u64;
+    Change::of(socket).far(flow).step(Step::Wait).note(Key::DEADLINE, &deadline.to_le_bytes()).commit(socket)
+}
+
+/// Ends an attempt with `error`, which it gives too.
+#[cold]
+pub fn fail(socket: &mut Socket, flow: Flow, error: Pending, manner: Manner) -> Result<()> {
+    let (later, mut change) = (manner != Manner::Blocking, Change::of(socket));
+    change.far(flow).step(Step::Fail(if later { error } else { Pending::None })).flag(Flags::RESET, later);
+    keep_showing(socket, &mut change, flow.from.port).commit(socket)?;
+    socket.conversation().into_iter().for_each(|conversation| conversation.failed(error == Pending::Refused));
+    if later {
+        // So that the kernel itself wakes whoever waits for the outcome, and has an error to show.
+        let _ = limits::despite(Some(socket.fd), || socket::break_off(socket.fd));
+    } else {
+        dissolve(socket)?;
+    }
+    error::errno(error).map_or(Ok(()), Err)
+}
+
+/// Linux goes on showing an ephemeral port that it has taken back.
+fn keep_showing<'a>(socket: &Socket, change: &'a mut Change, port: u16) -> &'a mut Change {
+    if socket.name().is_none() { change.note(Key::PORT, &port.to_le_bytes()) } else { change }
+}
+
+/// Ends a connection, an attempt at one, or listening.
+#[cold]
+pub fn dissolve(socket: &mut Socket) -> Result<()> {
+    section::run(|| {
+        let (port, was_pending) = (socket.local().port, socket.tag.phase == Phase::SynSent);
+        let used = socket.tag.is_connected() || matches!(socket.tag.phase, Phase::Listening | Phase::Stopped);
+        if used {
+            if matches!(state::of(socket), State::Close | State::Listen) {
+                reset::keep(socket)
+            } else {
+                reset::abort(socket)
+            }?;
+            lifecycle::restart(socket, socket.tag.kind)?;
+        }
+        let mut change = Change::of(socket);
+        if used {
+            keep_showing(socket, &mut change, port);
+        } else if was_pending {
+            change.pending(Pending::Reset);
+        }
+        change.step(Step::Dissolve).commit(socket)
+    })
+}
+
+/// Connects the Unix socket to the listener for `flow`, and fills in the client's port. `name` is the socket's own, if
+/// it was bound. Gives the flag of any name that the socket has got, which on failure is committed here.
+#[inline]
+fn dial(socket: &mut Socket, flow: &mut Flow, name: Option<Name>, manner: Manner) -> Result<Flags> {
+    let (network, mut ports) = (socket.network(), ports::for_connect(socket.settings()));
+    flow.from.port = name.map(|name| name.port).or_else(|| ports.next()).unwrap_or(0);
+    for care in [Care::Quick, Care::Sure] {
+        let found = find::receiver(network, socket.tag.kind.protocol(), *flow, care)
+            .map_err(|errno| network.directory().blame(errno))?;
+        let Some(listener) = found
+            .map(|it| Listener { reach: it.member.reach(), original: it.member.traits.contains(Traits::ORIGINAL) })
+        else {
+            continue;
+        };
+        let named = if name.is_none() { introduce(socket, listener, flow, &mut ports)? } else { Flags::empty() };
+        // A bound client is listed with its peer if its name alone would mislead the listener.
+        let misleads = name.is_some_and(|name| listener.reach.assume(network.subnet, name) != *flow);
+        if misleads {
+            relist(socket, Flags::empty(), Some(Some(flow.to)))?;
+        }
+        let Err(errno) = call(socket, listener.reach.name, manner) else { return Ok(named) };
+        relist(socket, named, (misleads && errno != EISCONN).then_some(None))?;
+        if !matches!(errno, ECONNREFUSED | ENOENT | EPROTOTYPE) {
+            return Err(errno);
+        }
+    }
+    network.directory().check().and(Err(ECONNREFUSED))
+}
+
+#[cold]
+fn relist(socket: &mut Socket, named: Flags, peer: Option<Option<Address>>) -> Result<()> {
+    let mut change = Change::of(socket);
+    peer.into_iter().for_each(|peer| _ = change.calling(peer));
+    change.flag(named, true).commit(socket)
+}
+
+/// The kernel waits for room in a full backlog, unless that would be with the directory open or with no end in sight.
+#[inline(never)]
+fn call(socket: &Socket, listener: Name, manner: Manner) -> Result<()> {
+    let (directory, file, fd) = (socket.network().directory(), listener.file(), socket.fd);
+    let blocks = manner == Manner::Blocking && socket.tag.kind == Kind::Tcp;
+    if let Some(address) = &directory.lasting_address(&file).filter(|_| blocks && chosen_patience(socket).is_none()) {
+        return socket::connect_and_wait(fd, address)
+            .map_err(|errno| if errno == EAGAIN { EINPROGRESS } else { errno });
+    }
+    let connect = || directory.reach(fd, &file, socket::connect);
+    if manner == Manner::InProgress || fd.is_nonblocking() {
+        return connect();
+    }
+    fd.set_nonblocking(true).and_then(|()| (connect(), fd.set_nonblocking(false)).0)
+}
+
+/// Gives an unbound client a name from which `listener` can tell the addresses. `flow` has the first port to try,
+/// and then the one that was taken.
+#[inline(never)]
+fn introduce(
+    socket: &mut Socket,
+    listener: Listener,
+    flow: &mut Flow,
+    ports: &mut impl Iterator<Item = u16>,
+) -> Result<Flags> {
+    let network = socket.network();
+    if socket.tag.has(Flags::FILED | Flags::LABELLED) {
+        // An earlier attempt named the socket, and that cannot be undone.
+        if let Some(again) = with_old_name(socket, listener, *flow)? {
+            *flow = again;
+            return Ok(Flags::empty());
+        }
+        lifecycle::renew(socket, Step::Renew, socket.tag.kind)?;
+    }
+    if listener.original {
+        let name =
+            Name { place: Place::Host(network.settings.host, flow.to.family()), port: 0, ..socket.name_for(flow.from) };
+        flow.from.port = section::run(|| {
+            claim::claim(network, &Member::new(name, name.address(network.subnet).ip, Traits::empty()), 0)
+        })?
+        .port;
+        return Ok(Flags::FILED);
+    }
+    // An abstract name costs far less than a file, and goes away by itself.
+    loop {
+        let (name, identity) = (socket.name_for(flow.from), network.directory().identity());
+        let tells = listener.reach.assume(network.subnet, name) == *flow;
+        let path = if tells { label::client(identity, name) } else { label::stated(identity, *flow) };
+        match if flow.from == flow.to { Err(EADDRINUSE) } else { socket::bind(socket.fd, &UnixAddress::new(&path)) } {
+            Err(EADDRINUSE) => flow.from.port = ports.next().ok_or(EADDRNOTAVAIL)?,
+            // Another thread's `bind` or `connect` has named the socket first.
+            Err(EINVAL) => return Err(EALREADY),
+            bound => return bound.map(|()| Flags::LABELLED),
+        }
+    }
+}
+
+/// `flow` from the port of the name that the socket has, if that name tells `listener` the truth.
+#[cold]
+fn with_old_name(socket: &Socket, listener: Listener, flow: Flow) -> Result<Option<Flow>> {
+    let Some(old) = socket.name() else { return Ok(None) };
+    let again = Flow { from: Address { port: old.port, ..flow.from }, ..flow };
+    let serves = match Label::parse(socket::name(socket.fd)?.path()) {
+        Some(Label::Courier(envelope)) => !listener.original && envelope.flow == again,
+        _ => {
+            listener.reach.assume(socket.tag.subnet, old) == again
+                && (!listener.original || socket.tag.has(Flags::FILED))
+        }
+    };
+    Ok(serves.then_some(again))
+}

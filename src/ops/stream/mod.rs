@@ -1,0 +1,12 @@
+//! Sockets that connect and accept: TCP, and where it is said, QUIC.
+
+pub mod accept;
+pub mod connect;
+pub mod defer;
+pub mod dial;
+pub mod pending;
+pub mod receive;
+pub mod reset;
+pub mod send;
+pub mod state;
+mod wait;

@@ -1,0 +1,57 @@
+//! The send buffer of the Unix socket underneath.
+//!
+//! A Unix socket has no receive buffer: what its peer has not read stays charged to the sender. So the real send
+//! buffer stands for the one that the program sees and its peer's receive buffer together.
+
+use core::ffi::c_int;
+
+use libc::{SO_SNDBUF, SOL_SOCKET};
+use wire::kernel::WRITE_CHARGE;
+
+use super::change::to_any_client;
+use super::state::Socket;
+use crate::net::intent;
+use crate::sys::{Fd, socket};
+
+/// About what a loopback TCP connection takes before a write waits.
+pub const STREAM_BUFFER: c_int = 2_626_560;
+/// A stream that has chosen no more than this is fitted again for each write.
+pub const NARROW: c_int = 32 << 10;
+/// About what a peer takes in if it has not chosen its receive buffer.
+const USUAL_WINDOW: usize = 96 << 10;
+
+/// The kernel doubles what it is given, and keeps it within `wmem_max`.
+fn resize(fd: Fd, size: usize) {
+    let _ = socket::set_option(fd, SO_SNDBUF, &c_int::try_from(size / 2).unwrap_or(c_int::MAX).to_ne_bytes());
+}
+
+/// Sizes a stream's buffer for writes of `len` bytes. This also wakes whoever waits for it to become writable.
+#[inline]
+pub fn fit(socket: &Socket, len: usize) {
+    let size = socket.option(SOL_SOCKET, SO_SNDBUF).map_or(STREAM_BUFFER as usize, |chosen| {
+        let bytes = chosen as usize + peers_window(socket);
+        // TCP would join small writes, and so charge them next to nothing.
+        let charged = bytes.saturating_add(bytes.saturating_mul(WRITE_CHARGE) / len.max(1));
+        if len < WRITE_CHARGE { charged.min(bytes.max(STREAM_BUFFER as usize)) } else { bytes }
+    });
+    resize(socket.fd, size);
+}
+
+#[cold]
+fn peers_window(socket: &Socket) -> usize {
+    let ask = |flow| Some(intent::ask(socket.network().directory(), flow).window).filter(|&window| window != 0);
+    let told = socket.flow().and_then(|flow| ask(flow.reversed()).or_else(|| ask(to_any_client(flow.to.port))));
+    told.map_or(USUAL_WINDOW, |window| 1 << window)
+}
+
+/// Whether a stream would take a write, though the kernel may not say so. See `Assumption::WritableBelowAQuarter`.
+pub fn has_room(fd: Fd) -> bool {
+    let size = socket::number_option(fd, SO_SNDBUF).unwrap_or(0) as usize;
+    fd.charge() + (size / 3).min(16 << 10) <= size
+}
+
+/// Takes all the buffer there is for a datagram socket, and returns its size.
+pub fn widen(fd: Fd) -> u32 {
+    resize(fd, usize::MAX);
+    socket::number_option(fd, SO_SNDBUF).unwrap_or(0) as u32
+}

@@ -1,0 +1,318 @@
+//! A change to a socket. Nothing else stores a tag or an annex, publishes a socket, or refreshes what is remembered of it.
+//!
+//! The kernel cannot compare and swap an option, and no lock may be held across a call that waits. So a change is made
+//! on a copy of the tag, and its commit stores only the fields that differ, under a lock that lasts a few system calls.
+
+use core::net::IpAddr;
+
+use wire::address::LOOPBACK_V6;
+use wire::annex::{Annex, Key, Values};
+use wire::life::Step;
+use wire::member::Membership;
+use wire::tag::{Far, Flags, Kind, Near, Pending, Phase, Tag};
+use wire::{Address, Buffer, Family, Flow, Member, Name, Scope};
+
+use super::state::{RECEIVE_BUFFER, Socket, Stored, near_ip};
+use crate::config::Settings;
+use crate::log::log;
+use crate::net::directory::Lock;
+use crate::net::intent::{self, Intent};
+use crate::net::{claim, generation};
+use crate::sys::errno::{ENOBUFS, ENOPROTOOPT};
+use crate::sys::mutex::Mutex;
+use crate::sys::store::{self, Store};
+use crate::sys::{Fd, Result, call, lock, section};
+use crate::table::{Class, entry, interest};
+
+/// One for all sockets, because a number does not tell which others are its copies.
+static STORING: Mutex<()> = Mutex::new(());
+
+/// A change to the annex. It runs in a section, under the socket's lock.
+pub type Edit<'a> = &'a mut dyn FnMut(&mut Annex) -> Result<()>;
+
+#[derive(Clone)]
+#[must_use = "a change does nothing until it is committed"]
+pub struct Change {
+    pub tag: Tag,
+    base: Tag,
+    settings: &'static Settings,
+    /// Values for the annex.
+    notes: Values<64>,
+    /// What the caller knows already, and a commit would otherwise have to ask the kernel.
+    name: Option<Name>,
+    flow: Option<Flow>,
+    /// Publish the socket even if nothing of it has changed, and with this peer if there is one.
+    publish: Option<Option<Address>>,
+    /// Tell the peer of this end's intent even if the tag shows no change, and whether it aborts for sure.
+    intent: Option<bool>,
+}
+
+/// Whether this is a kind of socket that a server's processes use together. For the others, a lock between processes
+/// would slow every connection down.
+fn is_communal(tag: &Tag) -> bool {
+    tag.phase == Phase::Listening || tag.kind == Kind::Udp && tag.near != Near::Unbound
+}
+
+/// What the network is told of a tag.
+fn shown(tag: &Tag) -> (Flags, bool, Option<(Far, u16)>) {
+    let peer = (tag.kind == Kind::Udp && tag.far != Far::None).then_some((tag.far, tag.far_port));
+    let only = if tag.near == Near::Wildcard { Flags::V6_ONLY } else { Flags::empty() };
+    (tag.flags & (Flags::REUSE_ADDRESS | Flags::REUSE_PORT | only), tag.phase == Phase::Listening, peer)
+}
+
+/// A hash of what the network is told of an annex.
+fn shown_in(annex: &Annex) -> u64 {
+    let told = annex.entries().filter(|entry| [Key::MEMBERSHIP, Key::FAR, RECEIVE_BUFFER].contains(&entry.0));
+    told.fold(0, |sum, (_, value)| wire::hash::hash(sum, value))
+}
+
+impl Change {
+    #[inline]
+    pub fn of(socket: &Socket) -> Self {
+        Self::fresh(*socket.tag, socket.settings)
+    }
+
+    /// For a Unix socket that has no tag yet.
+    #[inline]
+    pub fn fresh(tag: Tag, settings: &'static Settings) -> Self {
+        Self { tag, base: tag, settings, notes: Values::default(), name: None, flow: None, publish: None, intent: None }
+    }
+
+    #[inline]
+    pub fn step(&mut self, step: Step) -> &mut Self {
+        self.tag.step(step);
+        self
+    }
+
+    #[inline]
+    pub fn flag(&mut self, flags: Flags, on: bool) -> &mut Self {
+        self.tag.flags.set(flags, on);
+        self
+    }
+
+    pub fn pending(&mut self, error: Pending) -> &mut Self {
+        self.tag.pending = error;
+        self
+    }
+
+    /// Makes other settings hold for a socket that has no address yet.
+    pub fn adopt(&mut self, settings: &'static Settings) -> Result<&mut Self> {
+        (self.tag.subnet, self.settings) = (settings.usable()?, settings);
+        Ok(self)
+    }
+
+    /// Puts one of the few small values in the annex that a step brings with it.
+    pub fn note(&mut self, key: Key, value: &[u8]) -> &mut Self {
+        self.notes.push(key, value);
+        self
+    }
+
+    /// The socket is named `name`, and `getsockname` is to give `ip`.
+    #[inline]
+    pub fn near(&mut self, name: Name, ip: IpAddr) -> &mut Self {
+        let spellings = [Near::AsNamed, Near::Wildcard, Near::OtherFamily, Near::LoopbackV6];
+        let near = spellings.into_iter().find(|&near| near_ip(&self.tag, near, name) == Some(ip));
+        (self.tag.near, self.name) = (near.unwrap_or(Near::InAnnex), Some(name));
+        if near.is_some() { self } else { self.note(Key::NEAR, Buffer::<16>::new().put_ip(ip)) }
+    }
+
+    /// The socket talks, or tries to, over `flow`.
+    #[inline]
+    pub fn far(&mut self, flow: Flow) -> &mut Self {
+        (self.tag.far_port, self.flow) = (flow.to.port, Some(flow));
+        self.tag.far = match self.tag.subnet.scope(flow.to.ip) {
+            Scope::Host(host) => Far::Host(host, flow.to.family()),
+            _ if flow.to.ip == LOOPBACK_V6 => Far::LoopbackV6,
+            _ => Far::InAnnex,
+        };
+        if self.tag.far == Far::InAnnex { self.note(Key::FAR, Buffer::<16>::new().put_ip(flow.to.ip)) } else { self }
+    }
+
+    /// Lists a bound client with the peer that it is about to call, or without one again.
+    pub fn calling(&mut self, peer: Option<Address>) -> &mut Self {
+        self.publish = Some(peer);
+        self
+    }
+
+    /// An option has changed that the peer should know of; or the coming close `aborts` whatever the options say.
+    pub fn tell_peer(&mut self, aborts: bool) -> &mut Self {
+        self.intent = Some(aborts);
+        self
+    }
+
+    /// Makes the new Unix socket `fd` a wrapped one. No other call can know of it yet.
+    #[inline]
+    pub fn install(&self, fd: Fd, edit: Option<Edit<'_>>) -> Result<Socket> {
+        let base = Tag { flags: self.tag.flags - Flags::HAS_ANNEX, ..self.tag };
+        let store = store::write_tag(fd, None, &base).inspect_err(|errno| {
+            log!(
+                ERROR,
+                "socket",
+                "this kernel has neither a 64-bit SO_MAX_PACING_RATE nor F_OFD_SETLK on sockets: {errno}"
+            );
+        });
+        let mut socket =
+            Socket { fd, tag: Stored(base), settings: self.settings, store: store.map_err(|_| ENOPROTOOPT)? };
+        if edit.is_some() || !self.notes.bytes().is_empty() {
+            section::run(|| Self { tag: base, base, ..self.clone() }.store(&mut socket, edit))?;
+        }
+        entry::detach(fd);
+        socket.remember();
+        if socket.tag.is_connected() {
+            self.tell_intent(&socket);
+        }
+        Ok(socket)
+    }
+
+    #[inline]
+    pub fn commit(&self, socket: &mut Socket) -> Result<()> {
+        self.commit_fully(socket, None, None)
+    }
+
+    /// Like `commit`, with a change to the annex. If `edit` fails, nothing is stored.
+    pub fn commit_with(&self, socket: &mut Socket, edit: Edit<'_>) -> Result<()> {
+        self.commit_fully(socket, Some(edit), None)
+    }
+
+    /// Like `commit`, for a caller that holds the directory's lock.
+    pub fn commit_under(&self, socket: &mut Socket, lock: &Lock) -> Result<()> {
+        self.commit_fully(socket, None, Some(lock))
+    }
+
+    /// The one safe order: the socket itself, then the directory, then the hints, by which others know to look again,
+    /// and last this process's tables. What is stored stays so even if the directory cannot be told.
+    #[inline(never)]
+    fn commit_fully(&self, socket: &mut Socket, edit: Option<Edit<'_>>, lock: Option<&Lock>) -> Result<()> {
+        let annexed = edit.is_some() || !self.notes.bytes().is_empty();
+        let idle = self.publish.is_none() && self.intent.is_none() && core::ptr::eq(self.settings, socket.settings);
+        if idle && !annexed && self.tag == self.base {
+            return Ok(());
+        }
+        let class = socket.class();
+        socket.settings = self.settings;
+        let (before, annex_shows) = self.store_exclusively(socket, edit, annexed)?;
+        let tag = *socket.tag;
+
+        // `claim` has published a new name, but only as the socket was then.
+        let outdated = match before.has(Flags::FILED) {
+            true => annex_shows || shown(&before) != shown(&tag),
+            false => shown(&self.tag) != shown(&tag) || tag.kind == Kind::Udp && tag.has(Flags::HAS_ANNEX),
+        };
+        let publishes = tag.has(Flags::FILED) && (outdated || self.publish.is_some());
+        let published = if publishes { self.publish(socket, lock) } else { Ok(()) };
+
+        if tag.kind == Kind::Udp
+            && let Some(name) = self.name.or_else(|| socket.name())
+        {
+            let advance = if self.name.is_some() { generation::advance_known } else { generation::advance };
+            advance(socket.network().directory(), name.port);
+        }
+        let has_peer = |tag: &Tag| tag.is_connected() || tag.phase == Phase::Listening;
+        let finished = |tag: &Tag| tag.has(Flags::SHUT_WRITE);
+        if has_peer(&tag) && (self.intent.is_some() || !has_peer(&before) || finished(&before) != finished(&tag)) {
+            self.tell_intent(socket);
+        }
+
+        entry::refresh(socket.fd, socket.class(), socket.settings, tag);
+        if class != socket.class() && entry::COPIED.contains(socket.fd) {
+            entry::COPIED.iter().for_each(|copy| _ = Socket::look(copy));
+        }
+        if tag.pending != Pending::None || before.phase == Phase::SynSent || socket.class() == Class::Particular {
+            interest::suspect(socket.fd);
+        }
+        published
+    }
+
+    #[inline]
+    fn store_exclusively(&self, socket: &mut Socket, edit: Option<Edit<'_>>, annexed: bool) -> Result<(Tag, bool)> {
+        let communal = is_communal(&socket.tag);
+        if communal || !call::is_single_threaded() {
+            return STORING.with(|()| {
+                // Within the other, since all threads of a process share its kernel lock.
+                let _processes = communal.then(|| lock::exclude_processes(socket.fd));
+                *socket = socket.again()?;
+                self.store(socket, edit)
+            });
+        }
+        if annexed { section::run(|| self.store(socket, edit)) } else { self.store(socket, None) }
+    }
+
+    /// Gives the tag from before, and whether the network should hear of a change to the annex.
+    #[inline]
+    fn store(&self, socket: &mut Socket, edit: Option<Edit<'_>>) -> Result<(Tag, bool)> {
+        let (before, mut annex_shows) = (*socket.tag, false);
+        let mut tag = self.tag.rebased(self.base, before);
+        if edit.is_some() || !self.notes.bytes().is_empty() {
+            let filled;
+            (filled, annex_shows) = self.store_annex(socket, edit)?;
+            tag.flags.set(Flags::HAS_ANNEX, filled);
+        }
+        if tag != before {
+            let store: Store = store::write_tag(socket.fd, Some(socket.store), &tag)?;
+            (socket.tag, socket.store) = (Stored(tag), store);
+        }
+        Ok((before, annex_shows))
+    }
+
+    /// Needs the stack of a section. Tells whether the annex holds anything, and whether what is published has changed.
+    #[inline(never)]
+    fn store_annex(&self, socket: &Socket, edit: Option<Edit<'_>>) -> Result<(bool, bool)> {
+        let old = socket.annex();
+        let mut annex = old.clone();
+        edit.map_or(Ok(()), |edit| edit(&mut annex))?;
+        self.notes.entries().all(|(key, value)| annex.set(key, Some(value))).then_some(()).ok_or(ENOBUFS)?;
+        if annex.bytes() != old.bytes() && !annex.bytes().is_empty() {
+            store::write_annex(socket.fd, socket.store, &annex)?;
+        }
+        Ok((!annex.bytes().is_empty(), socket.tag.kind == Kind::Udp && shown_in(&old) != shown_in(&annex)))
+    }
+
+    #[inline(never)]
+    fn publish(&self, socket: &Socket, lock: Option<&Lock>) -> Result<()> {
+        let publish = |lock: &Lock| {
+            // Read under the lock, so that the last to publish has everybody's changes.
+            let socket = socket.again()?;
+            let Some(member) = socket.member() else { return Ok(()) };
+            let member = Member { peer: self.publish.flatten().or(member.peer), ..member };
+            let annex = socket.annex();
+            let joined = || {
+                annex
+                    .entries()
+                    .filter(|entry| entry.0 == Key::MEMBERSHIP)
+                    .filter_map(|entry| Membership::decode(entry.1))
+            };
+            // A group that was joined on several interfaces is heard once.
+            let distinct =
+                joined().enumerate().filter(|(index, this)| !joined().take(*index).any(|earlier| earlier == *this));
+            claim::publish(socket.network(), lock, member, distinct.map(|(_, membership)| membership))
+        };
+        match lock {
+            Some(lock) => section::run(|| publish(lock)),
+            None => socket.network().directory().locked(publish),
+        }
+    }
+
+    #[inline(never)]
+    fn tell_intent(&self, socket: &Socket) {
+        let flow = match socket.tag.phase {
+            _ if socket.tag.kind != Kind::Tcp => None,
+            Phase::Listening => Some(to_any_client(socket.local().port)),
+            _ => self.flow.or_else(|| socket.flow()),
+        };
+        let Some(flow) = flow else { return };
+        let window =
+            socket.option(libc::SOL_SOCKET, libc::SO_RCVBUF).map_or(0, |size| (size.max(1) as u32).ilog2() as u8);
+        let aborts = socket.tag.is_connected() && (self.intent == Some(true) || socket.aborts_on_close());
+        intent::tell(
+            socket.network().directory(),
+            flow,
+            Intent { finished: socket.tag.has(Flags::SHUT_WRITE), aborts, window },
+        );
+    }
+}
+
+/// The flow under which a listener speaks for the connections that it has yet to accept.
+pub(super) fn to_any_client(port: u16) -> Flow {
+    let anywhere = |port| Address { ip: Family::V4.wildcard(), port };
+    Flow { from: anywhere(port), to: anywhere(0) }
+}
