@@ -57,7 +57,7 @@ export! {
                 Ok(limits::despite(None, || socket::ask_about_interfaces(domain, code, argument.addr()))? as c_int)
             };
             let of_socket = |socket: &mut Socket| Ok(user::write(argument.cast(), ioctl::answer(socket, code)?).map(|()| 0)?);
-            let concerns_it = || transfer::is_wrapped(Fd(fd)) && (ioctl::concerns_streams(code) || table::class(Fd(fd)) == Class::Datagram);
+            let concerns_it = || transfer::is_wrapped(Fd(fd)) && (ioctl::concerns_connections(code) || table::class(Fd(fd)) != Class::Connection);
             match code {
                 _ if ioctl::is_about_interfaces(code) => socket_call(fd, made, of_interfaces, plain),
                 _ if ioctl::is_about_socket(code) && concerns_it() => socket_call(fd, made, of_socket, plain),

@@ -8,6 +8,7 @@ use wire::tag::{Flags, Kind, Phase};
 use wire::{Address, Family};
 
 use super::lifecycle;
+use super::stream::dial;
 use crate::log::{Shown, log};
 use crate::net::claim;
 use crate::socket::{Change, Socket};
@@ -27,6 +28,9 @@ pub fn bind(socket: &mut Socket, given: &[u8]) -> Result<()> {
 }
 
 fn bind_address(socket: &mut Socket, address: Address) -> Result<()> {
+    if socket.tag.kind == Kind::Tcp && socket.tag.is_connected() {
+        dial::give_back_port(socket)?;
+    }
     let taken = socket.tag.holds_port() || socket.tag.is_connected() || socket.tag.phase == Phase::SynSent;
     let mapped = socket.tag.family == Family::V6 && address.ip.is_ipv4();
     if !taken {
@@ -88,6 +92,7 @@ pub fn listen(socket: &mut Socket, backlog: c_int) -> Result<()> {
         Phase::Listening => return socket::listen(socket.fd, backlog),
         Phase::SynSent | Phase::Connecting | Phase::Connected | Phase::Failed => return Err(EINVAL),
         Phase::Fresh | Phase::Idle | Phase::Stopped => {
+            lifecycle::check_role(socket, true)?;
             lifecycle::revive(socket).and_then(|()| lifecycle::ensure_bound(socket))?
         }
     }

@@ -27,9 +27,9 @@ pub fn is_about_interfaces(request: u32) -> bool {
     matches!(request, 0x890b..=0x89ff | 0x8b00..=0x8bff) && !matches!(request, SIOCOUTQNSD | NAMESPACE)
 }
 
-/// Whether the answer to `request` can be other than the Unix socket's on a stream that is in good order.
+/// Whether the answer to `request` can be other than the Unix socket's on a connection.
 #[inline]
-pub fn concerns_streams(request: u32) -> bool {
+pub fn concerns_connections(request: u32) -> bool {
     request != SIOCINQ
 }
 
@@ -41,6 +41,7 @@ pub fn answer(socket: &Socket, request: u32) -> Outcome<c_int> {
         (SIOCOUTQ | SIOCOUTQNSD, _) if socket.tag.phase == Phase::Listening => Err(EINVAL.into()),
         // On loopback, what was written has arrived.
         (SIOCOUTQ | SIOCOUTQNSD, _) => Ok(0),
+        (SIOCINQ, _) if socket.tag.phase == Phase::Stopped => Ok(0),
         (SIOCATMARK, _) if !socket.tag.is_connected() => Ok(0),
         _ => Err(Stop::PassThrough),
     }

@@ -2,8 +2,10 @@
 //! `wire::life` has the steps themselves.
 
 use wire::Address;
+use wire::annex::Key;
 use wire::life::Step;
 use wire::tag::{Far, Flags, Kind, Near, Phase};
+use wire::variable::Quirks;
 
 use crate::log::log;
 use crate::net::{claim, release};
@@ -69,6 +71,19 @@ pub fn await_name(socket: &mut Socket) -> Result<bool> {
     Ok(socket.name().is_some())
 }
 
+/// Linux 6.18 lets no socket listen that has tried to connect, and the reverse. Older ones do, and so do we unless the
+/// program has asked for no quirks.
+pub fn check_role(socket: &mut Socket, listens: bool) -> Result<()> {
+    let has_listened =
+        || socket.tag.phase == Phase::Stopped || socket.in_annex(|annex| annex.get(Key::LISTENED).map(drop)).is_some();
+    let changes =
+        socket.tag.phase != Phase::Fresh && socket.settings().quirks == Quirks::None && has_listened() != listens;
+    if changes && listens && !socket.tag.holds_port() {
+        Change::of(socket).note(Key::PORT, &[0; 2]).commit(socket)?;
+    }
+    if changes { Err(EINVAL) } else { Ok(()) }
+}
+
 /// Starts over if the Unix socket can no longer listen or connect.
 #[inline]
 pub fn revive(socket: &mut Socket) -> Result<()> {
@@ -79,9 +94,13 @@ pub fn revive(socket: &mut Socket) -> Result<()> {
 #[cold]
 pub fn restart(socket: &mut Socket, kind: Kind) -> Result<()> {
     section::run(|| {
-        let name = socket.name().filter(|_| socket.tag.near != Near::Unbound && !socket.tag.has(Flags::ACCEPTED));
-        let address = name.map(|name| Address { ip: socket.bound_ip(Some(name)), port: name.port });
-        let chosen = socket.tag.has(Flags::PORT_CHOSEN);
+        let accepted = socket.tag.has(Flags::ACCEPTED);
+        let name = socket
+            .name()
+            .filter(|_| socket.tag.near != Near::Unbound && (!accepted || socket.tag.has(Flags::ADDRESS_CHOSEN)));
+        let address =
+            name.map(|name| Address { ip: socket.bound_ip(Some(name)), port: if accepted { 0 } else { name.port } });
+        let chosen = !accepted && socket.tag.has(Flags::PORT_CHOSEN);
         renew(socket, Step::Restart, kind)?;
         let Some(address) = address else { return Ok(()) };
         match claim(socket, address, chosen) {
@@ -99,6 +118,13 @@ pub fn renew(socket: &mut Socket, step: Step, kind: Kind) -> Result<()> {
     section::run(|| {
         let (old, mut change) = (*socket, Change::of(socket));
         change.step(step).tag.kind = kind;
+        if step == Step::Renew && kind == Kind::Tcp {
+            // It shows until the socket has another.
+            change.note(Key::PORT, &old.local().port.to_le_bytes());
+        }
+        if matches!(old.tag.phase, Phase::Listening | Phase::Stopped) {
+            change.note(Key::LISTENED, &[]);
+        }
         let fresh = limits::lifting(|| socket::helper(unix_type(kind)))?;
         let new = inherit::install(&old, &change, *fresh)?;
         entry::forget(new.fd);

@@ -168,7 +168,7 @@ impl Round {
         let events = if spent { 0 } else { readiness.actual & wanted };
         let changes_entry = events == 0 && asked & EDGE == 0 && entry.state() != State::Muted
             || entry.state() == State::Muted && events != 0;
-        if unsure && changes_entry {
+        if unsure && (changes_entry || readiness.actual & asked & !wanted != 0) {
             registry::reload(self.set, self.fd);
             return self.explain(got, entry.interest.data).map_or(got, |entry| self.look_closer(entry, got, false));
         }

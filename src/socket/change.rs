@@ -7,7 +7,7 @@ use core::net::IpAddr;
 
 use wire::address::LOOPBACK_V6;
 use wire::annex::{Annex, Key, Values};
-use wire::life::Step;
+use wire::life::{SHUT, Step};
 use wire::member::Membership;
 use wire::tag::{Far, Flags, Kind, Near, Pending, Phase, Tag};
 use wire::{Address, Buffer, Family, Flow, Member, Name, Scope};
@@ -208,7 +208,7 @@ impl Change {
             advance(socket.network().directory(), name.port);
         }
         let has_peer = |tag: &Tag| tag.is_connected() || tag.phase == Phase::Listening;
-        let finished = |tag: &Tag| tag.has(Flags::SHUT_WRITE);
+        let finished = |tag: &Tag| tag.flags & SHUT;
         if has_peer(&tag) && (self.intent.is_some() || !has_peer(&before) || finished(&before) != finished(&tag)) {
             self.tell_intent(socket);
         }
@@ -218,7 +218,8 @@ impl Change {
             entry::COPIED.iter().for_each(|copy| _ = Socket::look(copy));
         }
         if tag.pending != Pending::None || before.phase == Phase::SynSent || socket.class() == Class::Particular {
-            interest::suspect(socket.fd);
+            let copies = entry::COPIED.contains(socket.fd).then(|| entry::COPIED.iter());
+            copies.into_iter().flatten().chain([socket.fd]).for_each(interest::suspect);
         }
         published
     }
@@ -302,7 +303,9 @@ impl Change {
         let Some(flow) = flow else { return };
         let window =
             socket.option(libc::SOL_SOCKET, libc::SO_RCVBUF).map_or(0, |size| (size.max(1) as u32).ilog2() as u8);
-        let aborts = socket.tag.is_connected() && (self.intent == Some(true) || socket.aborts_on_close());
+        // A socket that is shut both ways looks closed to its peer, which must not see a reset before there is one.
+        let aborts = socket.tag.is_connected()
+            && (self.intent == Some(true) || !socket.tag.flags.contains(SHUT) && socket.aborts_on_close());
         intent::tell(
             socket.network().directory(),
             flow,

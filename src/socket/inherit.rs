@@ -33,11 +33,13 @@ pub const FLAGS: Flags = Flags::V6_ONLY
     .union(Flags::NO_DELAY.union(Flags::CORK))
     .union(Flags::HAS_NATIVE_OPTIONS);
 
-const LISTENERS_OWN: [Key; 7] = [
+const LISTENERS_OWN: [Key; 9] = [
     Key::NEAR,
     Key::FAR,
     Key::PORT,
     Key::DEADLINE,
+    Key::SOURCE,
+    Key::LISTENED,
     Key::MEMBERSHIP,
     Key::option(IPPROTO_TCP, libc::TCP_DEFER_ACCEPT),
     Key::option(IPPROTO_TCP, libc::TCP_FASTOPEN),

@@ -185,12 +185,17 @@ impl Socket {
         let name = self.name();
         let hidden = self.tag.kind == Kind::Udp && self.tag.has(Flags::PORT_RELEASED);
         let bound = self.bound_ip(name);
-        let ip = self
-            .peer()
-            .filter(|_| bound.is_unspecified())
-            .map_or(bound, |peer| source(self.network(), name, bound, peer.ip));
-        let unclaimed = || self.in_annex(|annex| Reader(annex.get(Key::PORT)?).u16()).unwrap_or(0);
-        Address { ip, port: name.filter(|_| !hidden).map_or_else(unclaimed, |name| name.port) }
+        let kept = || self.in_annex(|annex| Reader(annex.get(Key::SOURCE)?).ip());
+        let narrowed = || self.peer().map(|peer| source(self.network(), name, bound, peer.ip));
+        let open =
+            bound.is_unspecified() || self.tag.kind == Kind::Tcp && self.tag.subnet.scope(bound) == Scope::Broadcast;
+        let ip = open.then(|| kept().or_else(narrowed)).flatten().unwrap_or(bound);
+        let shown = || self.in_annex(|annex| Reader(annex.get(Key::PORT)?).u16());
+        let given_back = name.is_none() || self.tag.has(Flags::PORT_RELEASED);
+        Address {
+            ip,
+            port: given_back.then(shown).flatten().or(name.filter(|_| !hidden).map(|name| name.port)).unwrap_or(0),
+        }
     }
 
     /// How the network should see the socket once it is bound to `ip` under `name`.

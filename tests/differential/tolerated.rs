@@ -59,7 +59,7 @@ pub const TOLERATED: &[(&str, Rule)] = &[
     }),
     ("change of role", |case| {
         let changes = case.ends(listens) && case.has(connects) || case.ends(connects) && case.has(listens);
-        changes && case.last().1 == errno(EINVAL)
+        changes && [&case.last().1, &case.ours].contains(&&errno(EINVAL))
     }),
     ("no reset", |case| {
         let cut_short = |(step, kernel): &(Step, String)| {

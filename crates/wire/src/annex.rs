@@ -20,6 +20,10 @@ impl Key {
     pub const REFUSED: Self = Self(0xffff, 5);
     /// When a connect that is still pending gives up, in milliseconds of the monotonic clock.
     pub const DEADLINE: Self = Self(0xffff, 6);
+    /// Present, and empty, on a socket that has listened and does so no longer.
+    pub const LISTENED: Self = Self(0xffff, 7);
+    /// The source that an IPv6 socket on a wildcard got from an earlier `connect`, and that Linux goes on showing.
+    pub const SOURCE: Self = Self(0xffff, 8);
 
     pub const fn option(level: i32, name: i32) -> Self {
         Self(level as u16, name as u16)

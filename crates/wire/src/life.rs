@@ -34,7 +34,7 @@ pub enum Step {
     Restart,
 }
 
-const SHUT: Flags = Flags::SHUT_READ.union(Flags::SHUT_WRITE);
+pub const SHUT: Flags = Flags::SHUT_READ.union(Flags::SHUT_WRITE);
 
 impl Tag {
     pub fn step(&mut self, step: Step) {
@@ -75,6 +75,9 @@ impl Tag {
                 self.flags -= SHUT;
             }
             Step::Renew => {
+                if self.has(Flags::ACCEPTED) {
+                    self.flags -= Flags::ADDRESS_CHOSEN;
+                }
                 self.near = Near::Unbound;
                 self.flags -= Flags::FILED | Flags::LABELLED | Flags::ACCEPTED | Flags::PORT_RELEASED | Flags::RESET;
             }

@@ -108,6 +108,8 @@ bitflags! {
         const PARTICULAR = 1 << 17;
         /// The program chose the port, and so keeps it when a connection ends.
         const PORT_CHOSEN = 1 << 18;
+        /// Of an accepted socket: its listener was bound to one address, which it so keeps when the connection ends.
+        const ADDRESS_CHOSEN = 1 << 18;
         /// Linux would have given the ephemeral port back. A Unix socket cannot unbind, so the name stays.
         const PORT_RELEASED = 1 << 19;
     }

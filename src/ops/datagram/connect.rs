@@ -3,9 +3,10 @@
 //! The peer is kept in the tag and told to the network, where senders honour it. The Unix socket is not connected
 //! unless it must be, because it would then admit neither a courier nor a restarted peer.
 
+use wire::annex::{Annex, Key};
 use wire::life::Step;
 use wire::tag::{Flags, Kind};
-use wire::{Address, Flow, Protocol};
+use wire::{Address, Buffer, Family, Flow, Protocol};
 
 use crate::config;
 use crate::log::{Shown, log};
@@ -14,7 +15,7 @@ use crate::net::members;
 use crate::ops::stream::dial::{self, Manner};
 use crate::ops::{destination, lifecycle};
 use crate::socket::{Change, Socket};
-use crate::sys::errno::{ECONNREFUSED, EPROTOTYPE};
+use crate::sys::errno::{ECONNREFUSED, ENOBUFS, EPROTOTYPE};
 use crate::sys::{Result, section, socket};
 
 #[inline(never)]
@@ -34,11 +35,16 @@ pub fn connect(socket: &mut Socket, given: &[u8]) -> Result<()> {
 }
 
 fn associate(socket: &mut Socket, to: Address) -> Result<()> {
-    let flow = destination::route(socket.network(), &socket.tag, socket.name(), socket.local().ip, to)?;
+    let source = socket.local().ip;
+    let flow = destination::route(socket.network(), &socket.tag, socket.name(), source, to)?;
     if may_fall_back() && is_quic(socket, flow)? {
         return fall_back(socket, flow.to);
     }
-    let committed = Change::of(socket).far(flow).step(Step::Establish { told: true }).commit(socket);
+    let mut change = Change::of(socket);
+    if socket.tag.is_connected() && source.is_ipv6() && flow.to.ip.is_ipv4() && socket.tag.family == Family::V6 {
+        change.note(Key::SOURCE, Buffer::<16>::new().put_ip(source));
+    }
+    let committed = change.far(flow).step(Step::Establish { told: true }).commit(socket);
     pin(socket);
     // If the network cannot be told, the socket still reaches its peer, and only hears strangers too.
     if socket.peer() == Some(flow.to) { Ok(()) } else { committed }
@@ -49,7 +55,8 @@ pub fn disconnect(socket: &mut Socket) -> Result<()> {
     if socket.tag.kind == Kind::UdpOverQuic {
         return lifecycle::restart(socket, Kind::Udp);
     }
-    Change::of(socket).step(Step::Dissolve).commit(socket).map(|()| pin(socket))
+    let mut forget_source = |annex: &mut Annex| annex.set(Key::SOURCE, None).then_some(()).ok_or(ENOBUFS);
+    Change::of(socket).step(Step::Dissolve).commit_with(socket, &mut forget_source).map(|()| pin(socket))
 }
 
 /// Really connects a socket that may be written to unseen, or undoes that.

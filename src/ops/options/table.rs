@@ -6,6 +6,7 @@ use libc::{IPPROTO_IP as IP, IPPROTO_IPV6 as IPV6, IPPROTO_TCP as TCP, IPPROTO_U
 use wire::tag::{Flags, Kind, Phase};
 use wire::{Buffer, Family};
 
+use crate::ops::stream::state::{self, State};
 use crate::socket::Socket;
 use crate::sys::errno::{EINVAL, ENODEV, ENOENT, ENOPROTOOPT, EOPNOTSUPP};
 use crate::sys::{Errno, Result, socket};
@@ -184,7 +185,11 @@ static KNOWN: &[Known] = &[
     ),
     switch(IPV6, libc::IPV6_RECVERR),
     row(IPV6, libc::IPV6_V6ONLY, Store::Flag(Flags::V6_ONLY), |socket, value| {
-        let has_port = socket.tag.holds_port() || socket.tag.is_connected();
+        // A connection that is over has given back its port.
+        let lasts = socket.tag.is_connected() && (socket.tag.kind != Kind::Tcp || state::of(socket) != State::Close);
+        let chosen = socket.tag.holds_port()
+            && (!socket.tag.is_connected() || socket.tag.has(Flags::PORT_CHOSEN) && !socket.tag.has(Flags::ACCEPTED));
+        let has_port = lasts || chosen;
         if has_port { Err(EINVAL) } else { boolean(socket, value) }
     }),
     number(IPV6, libc::IPV6_MULTICAST_ALL, 1, boolean),

@@ -51,7 +51,7 @@ fn take_connection(listener: &Socket, flags: c_int) -> Result<(Fd, Flow)> {
     let mut client = UnixAddress::room();
     let fd = socket::accept(listener.fd, &mut client, flags)?;
     let flow = addresses(listener, reach, &client);
-    adopt(listener, *fd, name, flow).map(|()| (fd.release(), flow))
+    adopt(listener, *fd, reach, flow).map(|()| (fd.release(), flow))
 }
 
 #[cold]
@@ -67,7 +67,7 @@ fn await_speaker(listener: &Socket, period: core::time::Duration) -> Result<()> 
 
 /// Makes the accepted Unix socket `fd` a wrapped one.
 #[inline(never)]
-fn adopt(listener: &Socket, fd: Fd, name: Name, flow: Flow) -> Result<()> {
+fn adopt(listener: &Socket, fd: Fd, reach: Reach, flow: Flow) -> Result<()> {
     let same_network = |now: &&config::Settings| now.directory.path == listener.settings().directory.path;
     let settings = config::current().ok().flatten().filter(same_network).unwrap_or(listener.settings());
     let mut change = Change::fresh(Tag::new(listener.tag.kind, listener.tag.family, listener.tag.subnet), settings);
@@ -79,7 +79,14 @@ fn adopt(listener: &Socket, fd: Fd, name: Name, flow: Flow) -> Result<()> {
         ),
         _ => change.flag(Flags::AWAITS_FIRST, true),
     };
-    let socket = inherit::install(listener, change.near(name, flow.to.ip).far(flow.reversed()), fd)?;
+    let socket = inherit::install(
+        listener,
+        change
+            .flag(Flags::ADDRESS_CHOSEN, !reach.wildcard || reach.name.family() != listener.tag.family)
+            .near(reach.name, flow.to.ip)
+            .far(flow.reversed()),
+        fd,
+    )?;
     buffers::fit(&socket, usize::MAX);
     socket.conversation().into_iter().for_each(|conversation| conversation.opened());
     Ok(())

@@ -1,7 +1,7 @@
 //! `connect` on a TCP or QUIC socket.
 
 use wire::life::Step;
-use wire::tag::{Kind, Phase};
+use wire::tag::{Flags, Kind, Phase};
 
 use super::dial::{self, Manner};
 use super::state::{self, State};
@@ -9,7 +9,7 @@ use super::{pending, reset};
 use crate::log::{Shown, log};
 use crate::ops::{destination, lifecycle};
 use crate::socket::{Change, Socket};
-use crate::sys::errno::{EAGAIN, EALREADY, ECONNABORTED, ECONNREFUSED, EINPROGRESS, EISCONN};
+use crate::sys::errno::{EAGAIN, EALREADY, ECONNABORTED, ECONNREFUSED, EINPROGRESS, EINVAL, EISCONN};
 use crate::sys::{Errno, Result};
 
 #[inline]
@@ -35,6 +35,7 @@ pub fn begin(socket: &mut Socket, given: &[u8], manner: Manner) -> Result<()> {
 
 #[inline]
 fn start(socket: &mut Socket, given: &[u8], manner: Manner) -> Result<()> {
+    lifecycle::check_role(socket, false)?;
     lifecycle::revive(socket)?;
     let to = destination::of_connect(socket, given)?;
     let outcome = match dial::attempt(socket, to, manner) {
@@ -62,6 +63,10 @@ fn await_outcome(socket: &mut Socket, unfinished: Errno) -> Result<()> {
 fn conclude(socket: &mut Socket) -> Result<()> {
     if socket.tag.is_connected() && state::of(socket) != State::Close {
         return Change::of(socket).step(Step::Confirm).commit(socket);
+    }
+    // Linux takes a shutdown of such a socket for the start of a disconnect, which only `AF_UNSPEC` finishes.
+    if socket.tag.has(Flags::SHUT_READ | Flags::SHUT_WRITE) {
+        return Err(EINVAL);
     }
     let errno = reset::take_error(socket).unwrap_or(ECONNABORTED);
     dial::dissolve(socket).and(Err(errno))

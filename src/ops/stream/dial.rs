@@ -8,7 +8,7 @@ use wire::label::{self, Label};
 use wire::life::Step;
 use wire::member::{Reach, Traits};
 use wire::tag::{Flags, Kind, Near, Pending, Phase};
-use wire::{Address, Flow, Member, Name, Place};
+use wire::{Address, Buffer, Family, Flow, Member, Name, Place};
 
 use super::reset;
 use super::state::{self, State};
@@ -101,6 +101,9 @@ fn leave_pending(socket: &mut Socket, flow: Flow) -> Result<()> {
 pub fn fail(socket: &mut Socket, flow: Flow, error: Pending, manner: Manner) -> Result<()> {
     let (later, mut change) = (manner != Manner::Blocking, Change::of(socket));
     change.far(flow).step(Step::Fail(if later { error } else { Pending::None })).flag(Flags::RESET, later);
+    if socket.tag.family == Family::V6 && socket.bound_ip(socket.name()) == Family::V4.wildcard() {
+        change.note(Key::SOURCE, Buffer::<16>::new().put_ip(flow.from.ip));
+    }
     keep_showing(socket, &mut change, flow.from.port).commit(socket)?;
     socket.conversation().into_iter().for_each(|conversation| conversation.failed(error == Pending::Refused));
     if later {
@@ -114,7 +117,22 @@ pub fn fail(socket: &mut Socket, flow: Flow, error: Pending, manner: Manner) -> 
 
 /// Linux goes on showing an ephemeral port that it has taken back.
 fn keep_showing<'a>(socket: &Socket, change: &'a mut Change, port: u16) -> &'a mut Change {
-    if socket.name().is_none() { change.note(Key::PORT, &port.to_le_bytes()) } else { change }
+    if socket.name().is_none() || socket.tag.has(Flags::HAS_ANNEX) || socket.local().port != port {
+        change.note(Key::PORT, &port.to_le_bytes())
+    } else {
+        change
+    }
+}
+
+/// A connection that is over has given back a port that the program did not choose, and can be bound again.
+#[cold]
+pub fn give_back_port(socket: &mut Socket) -> Result<()> {
+    let chosen = socket.tag.has(Flags::PORT_CHOSEN) && !socket.tag.has(Flags::ACCEPTED);
+    if chosen || state::of(socket) != State::Close || socket.fd.unread() > 0 {
+        return Ok(());
+    }
+    dissolve(socket)?;
+    Change::of(socket).step(Step::Fail(socket.tag.pending)).flag(Flags::RESET, true).commit(socket)
 }
 
 /// Ends a connection, an attempt at one, or listening.

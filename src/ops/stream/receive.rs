@@ -151,7 +151,7 @@ fn without_connection(socket: &mut Socket, flags: c_int) -> Result<Arrival> {
         Phase::Listening => Err(ENOTCONN),
         _ if flags & MSG_OOB != 0 => Err(EINVAL),
         phase => {
-            error::report(socket)?;
+            if phase == Phase::Failed { after_the_data(socket) } else { error::report(socket) }?;
             if phase == Phase::Failed || socket.tag.has(Flags::SHUT_READ) {
                 Ok(Arrival::default())
             } else {
