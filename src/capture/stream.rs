@@ -13,6 +13,7 @@ use super::writer::{self, Capture};
 use crate::config::Settings;
 use crate::net::directory::{Access, Directory};
 use crate::net::hints;
+use crate::net::intent::{self, Intent};
 use crate::sys::shared::Common;
 use crate::sys::user::Data;
 use crate::sys::{Fd, section, socket, time};
@@ -65,12 +66,14 @@ impl Conversation {
 
     /// The hints in which the peer would look for a new account.
     fn place_for_account(&self) -> Option<&'static Common> {
-        let of_format_1 = |peer: &[u8]| {
-            matches!(Label::parse(peer), Some(Label::File { capture: Some(_), .. })) && !label::keeps_hints(peer)
+        let directory = Directory::at(self.settings.directory);
+        let of_format_1 = |peer: &[u8]| match Label::parse(peer) {
+            Some(Label::File { capture, .. }) => capture.is_some() && !label::keeps_hints(peer),
+            _ => self.protocol == Protocol::Tcp && !intent::ask(directory, self.flow.reversed()).captures,
         };
         let old =
-            socket::peer_name(self.fd).is_ok_and(|peer| of_format_1(peer.path())).then(hints::join_format_1).flatten();
-        old.or_else(|| hints::known(Directory::at(self.settings.directory)).map(|hints| &hints.common))
+            hints::join_format_1().filter(|_| socket::peer_name(self.fd).is_ok_and(|peer| of_format_1(peer.path())));
+        old.or_else(|| hints::known(directory).map(|hints| &hints.common))
     }
 
     /// Calls `work` with the connection's record, begun with a handshake unless an account that `fits` exists.
@@ -97,6 +100,12 @@ impl Conversation {
                 Some(())
             });
         });
+    }
+
+    /// Before a client without a file connects over `flow`, for a server that gets to the account first.
+    #[cold]
+    pub fn announce(settings: &Settings, flow: Flow) {
+        intent::tell(Directory::at(settings.directory), flow, Intent { captures: true, ..Intent::default() });
     }
 
     /// After `connect` or `accept`. An account that this end has joined before is an earlier connection's. One that is

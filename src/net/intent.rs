@@ -19,23 +19,39 @@ pub struct Intent {
     pub finished: bool,
     /// Closing it resets the connection.
     pub aborts: bool,
+    /// It has reset the connection already, whether it is closed or not.
+    pub has_reset: bool,
     /// The binary logarithm of its `SO_RCVBUF`, or 0 if it has not set one.
     pub window: u8,
+    /// It keeps the account of its capture in these hints, as a client of format 1 does not.
+    pub captures: bool,
 }
 
 const FINISHED: u32 = 1;
 const ABORTS: u32 = 2;
+const CAPTURES: u32 = 0x80;
+const HAS_RESET: u32 = 0x100;
 /// The bits of a word that tell its flow from others in the same place, here and in format 1.
-const MARK: u32 = !0x7f;
+const MARK: u32 = !0x1ff;
 const FORMAT_1_MARK: u32 = !(FINISHED | ABORTS);
 
 impl Intent {
     fn bits(self) -> u32 {
-        u32::from(self.finished) * FINISHED + u32::from(self.aborts) * ABORTS + (u32::from(self.window & 31) << 2)
+        u32::from(self.finished) * FINISHED
+            + u32::from(self.aborts) * ABORTS
+            + (u32::from(self.window & 31) << 2)
+            + u32::from(self.captures) * CAPTURES
+            + u32::from(self.has_reset) * HAS_RESET
     }
 
     fn of(bits: u32) -> Self {
-        Self { finished: bits & FINISHED != 0, aborts: bits & ABORTS != 0, window: (bits >> 2 & 31) as u8 }
+        Self {
+            finished: bits & FINISHED != 0,
+            aborts: bits & ABORTS != 0,
+            window: (bits >> 2 & 31) as u8,
+            captures: bits & CAPTURES != 0,
+            has_reset: bits & HAS_RESET != 0,
+        }
     }
 }
 
@@ -88,7 +104,7 @@ pub fn tell(directory: Directory, flow: Flow, intent: Intent) {
 /// Takes a free word, or else one whose loss matters least.
 fn insert(bucket: &[AtomicU32], new: u32) {
     if !bucket.iter().any(|word| word.compare_exchange(0, new, Relaxed, Relaxed).is_ok()) {
-        let from_anywhere = bucket.iter().cycle().skip((new >> 7) as usize % 8).take(bucket.len());
+        let from_anywhere = bucket.iter().cycle().skip((new >> 9) as usize % 8).take(bucket.len());
         from_anywhere
             .min_by_key(|word| word.load(Relaxed) & ABORTS)
             .into_iter()

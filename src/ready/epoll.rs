@@ -10,12 +10,12 @@ use core::time::Duration;
 use libc::epoll_event;
 
 use super::events::{self, ALWAYS, ERROR, Events, HANG_UP, READABLE, Readiness, WRITABLE};
-use super::registry::{self, EDGE, ONCE, put_in};
+use super::registry::{self, EDGE, ONCE, put_in, stays_suspect};
 use super::wait::{Timeout, Wait};
 use crate::ops::stream::pending;
 use crate::sys::{Fd, Result, epoll, poll, section, time};
+use crate::table;
 use crate::table::interest::{Entry, Set, State};
-use crate::table::{self, Class};
 
 /// In one wait of so many, a few suspects come first, or a set that always fills the caller's room would starve them.
 const FAIR_TURN: u32 = 256;
@@ -201,7 +201,7 @@ impl Round {
         }
         // The program may now write past the point at which the kernel stops reporting room.
         let lasts = asked & (EDGE | ONCE) == 0 && class.is_wrapped() && events & (WRITABLE | ERROR) != 0;
-        if lasts || class == Class::Set { suspects.insert(entry.fd) } else { suspects.remove(entry.fd) }
+        if lasts || stays_suspect(entry) { suspects.insert(entry.fd) } else { suspects.remove(entry.fd) }
     }
 
     /// The events of a suspect that the kernel will not report, and whether it must be looked at again soon.
@@ -239,7 +239,7 @@ impl Round {
                 *place = epoll_event { events, u64: entry.interest.data };
                 count += 1;
                 self.delivered(&entry, events, false);
-            } else if !again && table::class(entry.fd) != Class::Set {
+            } else if !again && !stays_suspect(&entry) {
                 self.set.notes().suspects.remove(entry.fd);
             }
         }
@@ -270,7 +270,7 @@ impl Round {
             }
             let (events, again) = self.unreported(&entry);
             (readable, timed) = (events != 0, timed || again);
-            if !readable && !again && table::class(entry.fd) != Class::Set {
+            if !readable && !again && !stays_suspect(&entry) {
                 self.set.notes().suspects.remove(entry.fd);
             }
         }

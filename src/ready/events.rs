@@ -7,7 +7,7 @@ use crate::ops::stream::{defer, pending, reset};
 use crate::ops::transfer;
 use crate::socket::{Socket, buffers};
 use crate::sys::{Fd, poll, socket};
-use crate::table::interest::Set;
+use crate::table::interest::{Entry, Set};
 use crate::table::{self, Class};
 
 /// The bits of `poll`, which are also those of `epoll`.
@@ -62,12 +62,19 @@ pub fn may_have_more(fd: Fd, asked: Events) -> bool {
 #[inline]
 pub fn has_suspects(set: Set) -> bool {
     fn within(set: Set, depth: usize) -> bool {
-        set.notes()
-            .suspects
-            .iter()
-            .any(|fd| set.entry(fd).is_some() && Set::at(fd).is_none_or(|inner| depth > 0 && within(inner, depth - 1)))
+        let is_suspect = |entry: Entry| match Set::at(entry.fd) {
+            Some(inner) => depth > 0 && within(inner, depth - 1),
+            None => !needs_watching(entry.fd, entry.interest.events) || may_have_more(entry.fd, entry.interest.events),
+        };
+        set.notes().suspects.iter().filter_map(|fd| set.entry(fd)).any(is_suspect)
     }
     !set.notes().suspects.is_empty() && within(set, DEEPEST)
+}
+
+/// Whether an error could come to `fd` from another process with nothing to wake a wait for `asked`.
+#[inline]
+pub fn needs_watching(fd: Fd, asked: Events) -> bool {
+    table::class(fd) == Class::Datagram && asked & READABLE == 0
 }
 
 /// Whether the kernel may report `fd` as ready when it is not.

@@ -81,11 +81,18 @@ pub fn control(
     }
 }
 
+/// Whether a look that finds nothing leaves `entry` a suspect.
+#[inline]
+pub fn stays_suspect(entry: &Entry) -> bool {
+    let asked = entry.interest.events;
+    table::class(entry.fd) == Class::Set || asked & (EDGE | ONCE) == 0 && events::needs_watching(entry.fd, asked)
+}
+
 /// Notes what a new or changed entry asks of the waits in its set.
 fn welcome(entry: Entry) {
     let (notes, asked) = (entry.interest.set.notes(), entry.interest.events);
     let is_set = table::class(entry.fd) == Class::Set;
-    if is_set || events::may_have_more(entry.fd, asked) {
+    if stays_suspect(&entry) || events::may_have_more(entry.fd, asked) {
         notes.suspects.insert(entry.fd);
     }
     let deaf = table::class(entry.fd).is_wrapped() && asked & (READABLE | WRITABLE | PEER_FINISHED) == 0;

@@ -43,7 +43,7 @@ pub struct Change {
     flow: Option<Flow>,
     /// Publish the socket even if nothing of it has changed, and with this peer if there is one.
     publish: Option<Option<Address>>,
-    /// Tell the peer of this end's intent even if the tag shows no change, and whether it aborts for sure.
+    /// Tell the peer of this end's intent even if the tag shows no change, and whether it resets the connection.
     intent: Option<bool>,
 }
 
@@ -134,9 +134,9 @@ impl Change {
         self
     }
 
-    /// An option has changed that the peer should know of; or the coming close `aborts` whatever the options say.
-    pub fn tell_peer(&mut self, aborts: bool) -> &mut Self {
-        self.intent = Some(aborts);
+    /// An option has changed that the peer should know of; or this end `resets` the connection.
+    pub fn tell_peer(&mut self, resets: bool) -> &mut Self {
+        self.intent = Some(resets);
         self
     }
 
@@ -303,13 +303,16 @@ impl Change {
         let Some(flow) = flow else { return };
         let window =
             socket.option(libc::SOL_SOCKET, libc::SO_RCVBUF).map_or(0, |size| (size.max(1) as u32).ilog2() as u8);
+        let captures =
+            socket.settings.capture.is_some() && !socket.tag.has(Flags::ACCEPTED) && socket.tag.is_connected();
+        let has_reset = self.intent == Some(true);
         // A socket that is shut both ways looks closed to its peer, which must not see a reset before there is one.
-        let aborts = socket.tag.is_connected()
-            && (self.intent == Some(true) || !socket.tag.flags.contains(SHUT) && socket.aborts_on_close());
+        let aborts =
+            socket.tag.is_connected() && (has_reset || !socket.tag.flags.contains(SHUT) && socket.aborts_on_close());
         intent::tell(
             socket.network().directory(),
             flow,
-            Intent { finished: socket.tag.has(Flags::SHUT_WRITE), aborts, window },
+            Intent { finished: socket.tag.has(Flags::SHUT_WRITE), aborts, has_reset, window, captures },
         );
     }
 }

@@ -71,12 +71,13 @@ impl Fd {
         unsafe { raw!(SYS_dup3, self.0, target.0, flags) }.map(drop)
     }
 
-    /// A copy at a number that programs do not reach, yet low enough to keep `fork` cheap.
+    /// A copy at a number that few programs reach. A higher one would grow the kernel's table, up to whose end `select`
+    /// reads and writes, and programs give it a count that is larger than their sets.
     pub fn copy_high(self) -> Result<OwnedFd> {
         let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
         // SAFETY: `limit` is writable.
         unsafe { raw!(SYS_prlimit64, 0, libc::RLIMIT_NOFILE, 0, &raw mut limit) }?;
-        let top = limit.rlim_cur.min(8192) as usize;
+        let top = limit.rlim_cur.min(libc::FD_SETSIZE as u64) as usize;
         let copy = |lowest| self.control(libc::F_DUPFD_CLOEXEC, lowest);
         copy(top.saturating_sub(8)).or_else(|_| copy(top / 2)).map(OwnedFd::new)
     }

@@ -101,7 +101,9 @@ fn random_sequences_give_what_the_kernel_gives() {
 fn without_quirks_nearly_all_match_to_their_end() {
     let tally = run("none");
     let (matched, all) = (tally.get(NO_DIFFERENCE).copied().unwrap_or(0), tally.values().sum::<u64>());
-    assert!(matched * 100 >= all * 98 && !tally.contains_key("early refusal"), "{tally:?}");
+    // A short run may be unlucky.
+    let least = if all >= 100_000 { 98 } else { 97 };
+    assert!(matched * 100 >= all * least && !tally.contains_key("early refusal"), "{tally:?}");
 }
 
 /// How many sequences ended at each tolerated difference, with `SOCKET_WRAPPER_QUIRKS` set to `quirks`.

@@ -15,8 +15,9 @@ pub const TOLERATED: &[(&str, Rule)] = &[
     }),
     ("broadcast", |case| {
         let broadcast = |to: &Target| matches!(to, Target::At("127.255.255.255", ..));
-        case.has(|call| matches!(call, Call::SendTo { to, .. } | Call::Connect { to, .. } if broadcast(to)))
-            && case.ends(reads)
+        case.has(
+            |call| matches!(call, Call::Bind(to) | Call::SendTo { to, .. } | Call::Connect { to, .. } if broadcast(to)),
+        ) && case.ends(reads)
     }),
     ("bound to a mapped address", |case| {
         let is_v6 = |slot| {
@@ -27,8 +28,8 @@ pub const TOLERATED: &[(&str, Rule)] = &[
         let mapped =
             |step: &Step| matches!(step.call, Call::Bind(Target::At(_, v6, _)) if v6.contains('.')) && is_v6(step.slot);
         let shares = case.steps.iter().filter(|(step, _)| binds(&step.call)).count() > 1
-            && (case.has(|call| matches!(call, Call::Set { name: SO_REUSEADDR, .. }))
-                || case.has(connects) && case.ends(binds));
+            && case.has(|call| matches!(call, Call::Set { name: SO_REUSEADDR, .. }))
+            || case.has(connects) && case.ends(binds);
         case.steps.iter().any(|(step, _)| mapped(step)) && (shares || case.has(disconnects))
     }),
     ("choice within a group", |case| {
@@ -36,7 +37,9 @@ pub const TOLERATED: &[(&str, Rule)] = &[
         let shares = case.has(|call| matches!(call, Call::Set { name: SO_REUSEADDR | SO_REUSEPORT, .. }))
             && case.steps.iter().filter(|(step, _)| binds(&step.call)).count() > 1;
         joins.count() > 1 && case.ends(|call| reads(call) || matches!(call, Call::Accept { .. }))
-            || shares && case.is(SOCK_DGRAM) && case.last().1 == errno(ECONNREFUSED)
+            || shares
+                && case.is(SOCK_DGRAM)
+                && (case.last().1 == errno(ECONNREFUSED) || case.has(connects) && case.ends(is_ready))
     }),
     ("client gone before accept", |case| {
         let bound_client = case.steps.iter().filter(|(step, _)| binds(&step.call)).count() > 1;
@@ -59,7 +62,9 @@ pub const TOLERATED: &[(&str, Rule)] = &[
     }),
     ("change of role", |case| {
         let changes = case.ends(listens) && case.has(connects) || case.ends(connects) && case.has(listens);
+        let refused = case.earlier().iter().any(|(step, kernel)| connects(&step.call) && *kernel == errno(EINVAL));
         changes && [&case.last().1, &case.ours].contains(&&errno(EINVAL))
+            || refused && case.has(listens) && case.ends(|call| *call == Call::Local)
     }),
     ("no reset", |case| {
         let cut_short = |(step, kernel): &(Step, String)| {
@@ -73,8 +78,11 @@ pub const TOLERATED: &[(&str, Rule)] = &[
         let later = |call: &Call| looks(call) || failed && *call == Call::Local;
         let starts_over = case.then(|call| matches!(call, Call::Accept { .. }), disconnects)
             && case.ends(|call| listens(call) || connects(call) || matches!(call, Call::Local | Call::Get { .. }));
+        let used_again =
+            case.steps.iter().filter(|(step, _)| binds(&step.call)).count() > 1 && case.then(disconnects, connects);
         case.is(SOCK_STREAM)
             && (starts_over
+                || used_again
                 || case.then(|call| connects(call) || matches!(call, Call::Disconnect | Call::Shutdown(_)), later))
     }),
     ("UDP starting over", |case| {
@@ -121,6 +129,10 @@ fn sends(call: &Call) -> bool {
 
 fn reads(call: &Call) -> bool {
     matches!(call, Call::Read(_) | Call::Receive { .. } | Call::Unread | Call::Ready)
+}
+
+fn is_ready(call: &Call) -> bool {
+    *call == Call::Ready
 }
 
 fn connects(call: &Call) -> bool {

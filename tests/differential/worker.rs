@@ -49,7 +49,7 @@ impl Run {
         }
     }
 
-    fn put(&mut self, slot: usize, socket: Option<Sock>) {
+    fn put(&mut self, slot: usize, socket: Option<Sock>) -> String {
         let old = std::mem::replace(&mut self.sockets[slot], socket);
         if let Some(set) = &self.set {
             old.iter().for_each(|old| _ = set.control(EPOLL_CTL_DEL, &old.0, 0, 0));
@@ -57,6 +57,7 @@ impl Run {
                 .iter()
                 .for_each(|new| set.control(EPOLL_CTL_ADD, &new.0, INTERESTS[slot], slot as u64).unwrap());
         }
+        String::new()
     }
 
     fn readiness(&self) -> String {
@@ -126,8 +127,8 @@ impl Run {
                 Ok(format!("{} {data} from {from} flags {} {:?}", message.len, message.flags, message.control))
             }
             Call::Shutdown(how) => socket.shutdown(how).map(done),
-            Call::Close => Ok(self.put(step.slot, None)).map(done),
-            Call::Dup { into } => Ok(self.put(into, Some(socket.dup()))).map(done),
+            Call::Close => Ok(self.put(step.slot, None)),
+            Call::Dup { into } => Ok(self.put(into, Some(socket.dup()))),
             Call::Local => Ok(self.show(&socket.local())),
             Call::Peer => socket.peer().map(|peer| self.show(&peer)),
             Call::Ready => unreachable!("it is about no one socket"),

@@ -167,6 +167,47 @@ bodies! { Contract:
         assert_eq!(payload_to(&read("p"), 9), b"12");
     }
 
+    fn a_new_capture_is_closed_to_those_who_cannot_use_the_network() {
+        use std::os::unix::fs::PermissionsExt;
+        let set_mode = |path: &std::path::Path, mode| std::fs::set_permissions(path, std::fs::Permissions::from_mode(mode)).unwrap();
+        let cases = [(0o700, 0o777, 0o022, 0o600), (0o777, 0o1777, 0o077, 0o600), (0o777, 0o1777, 0o022, 0o644), (0o777, 0o777, 0o077, 0o666)];
+        for (index, (gate, folder, mask, wanted)) in cases.into_iter().enumerate() {
+            set_mode(&network(), gate);
+            set_mode(".".as_ref(), folder);
+            unsafe { umask(mask) };
+            set("PCAP_FILE", format!("p{index}"));
+            udp("127.0.0.1:0");
+            assert_eq!(std::fs::metadata(format!("p{index}")).unwrap().permissions().mode() & 0o777, wanted, "case {index}");
+        }
+    }
+
+    fn many_processes_feed_one_pipe_and_go_on_when_its_reader_leaves() {
+        use std::os::unix::fs::OpenOptionsExt;
+        assert_eq!(unsafe { mkfifo(c"live".as_ptr(), 0o600) }, 0);
+        let talk = |port: u16| {
+            set("PCAP_FILE", "live");
+            let (client, server) = pair_at(&format!("127.0.0.1:{port}"));
+            (0..20).for_each(|_| assert_eq!(client.write(&[7; 50_000]).and_then(|len| server.recv(len, MSG_WAITALL)).unwrap().len(), 50_000));
+        };
+        for session in ["first", "second"] {
+            let mut pipe = std::fs::File::options().read(true).custom_flags(O_NONBLOCK).open("live").unwrap();
+            let kept_open = std::fs::File::options().write(true).open("live").unwrap();
+            let writers = [4000, 4001, 4002].map(|port| spawn(move || talk(port)));
+            drop(kept_open);
+            unsafe { fcntl(std::os::fd::AsRawFd::as_raw_fd(&pipe), F_SETFL, 0) };
+            std::io::copy(&mut pipe, &mut std::fs::File::create(session).unwrap()).unwrap();
+            assert_eq!(writers.map(Child::wait), [0; 3]);
+            assert_eq!([4000, 4001, 4002].map(|port| payload_to(&read(session), port).len()), [1_000_000; 3]);
+        }
+        let lines = complaints(|| {
+            let pipe = std::fs::File::options().read(true).custom_flags(O_NONBLOCK).open("live").unwrap();
+            talk(4000);
+            drop(pipe);
+            talk(4001);
+        });
+        assert!(lines.len() == 1 && lines[0].contains("SOCKET_WRAPPER_PCAP_FILE=live"), "{lines:?}");
+    }
+
     fn an_unwritable_capture_is_named_once_and_traffic_goes_on() {
         std::fs::write("notes", "These are somebody's notes, and no capture.").unwrap();
         for file in ["/no/such/p", "/dev/full", "net", "notes"] {

@@ -138,6 +138,37 @@ bodies! { Linux:
         assert_eq!(socket.take(), heard("x", "127.0.0.1:4001"));
     }
 
+    fn a_batch_arrives_whole_and_in_order_from_each_sender() {
+        let (receiver, senders) = (udp("[::]:4000"), [udp("127.0.0.1:4001"), udp("[::1]:4002")]);
+        let batch = |buffers: &mut [[u8; 28]], names: &mut [[u8; 28]]| -> Vec<mmsghdr> {
+            let header = |(buffer, name): (&mut [u8; 28], &mut [u8; 28])| {
+                let mut message: mmsghdr = unsafe { std::mem::zeroed() };
+                let part = Box::leak(Box::new(iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: 2 }));
+                (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (part, 1);
+                (message.msg_hdr.msg_name, message.msg_hdr.msg_namelen) = (name.as_mut_ptr().cast(), 28);
+                message
+            };
+            buffers.iter_mut().zip(names).map(header).collect()
+        };
+        for _ in 0..3 {
+            for (sender, to) in senders.iter().zip(["127.0.0.1:4000", "[::1]:4000"]) {
+                let (mut payloads, mut names) = (std::array::from_fn::<_, 30, _>(|index| [index as u8; 28]), [[0; 28]; 30]);
+                names.iter_mut().for_each(|name| name[..encode(to).len()].copy_from_slice(&encode(to)));
+                let mut messages = batch(&mut payloads, &mut names);
+                assert_eq!(unsafe { sendmmsg(sender.fd(), messages.as_mut_ptr(), 30, 0) }, 30);
+                assert!(messages.iter().all(|message| message.msg_len == 2));
+            }
+            let (mut payloads, mut names) = ([[0; 28]; 70], [[0; 28]; 70]);
+            let mut messages = batch(&mut payloads, &mut names);
+            assert_eq!(unsafe { recvmmsg(receiver.fd(), messages.as_mut_ptr(), 4, 0, std::ptr::null_mut()) }, 4);
+            assert_eq!(unsafe { recvmmsg(receiver.fd(), messages[4..].as_mut_ptr(), 66, MSG_WAITFORONE, std::ptr::null_mut()) }, 56);
+            for index in 0..60 {
+                let from = ["[::ffff:127.0.0.1]:4001", "[::1]:4002"][index / 30];
+                assert_eq!((usize::from(payloads[index][1]), decode(&names[index]), messages[index].msg_len), (index % 30, from.into(), 2));
+            }
+        }
+    }
+
     fn truncation_is_reported() {
         let socket = udp("[::1]:4000");
         (0..2).for_each(|_| _ = socket.send_to(b"abcdef", "[::1]:4000").unwrap());

@@ -50,3 +50,16 @@ fn the_library_adds_at_most_256_kib_of_private_memory() {
         assert!(with - without <= 256, "{without} KiB became {with} KiB");
     }
 }
+
+#[test]
+fn no_call_needs_more_than_4_kib_of_stack() {
+    let world = World::default();
+    // Bound at the start, since the loader's own lazy binding takes some 3 KiB.
+    let (program, long) = (world.compile("tests/c/stack.c", &["-Wl,-z,now"]), world.path(&"long/".repeat(30)));
+    std::fs::create_dir_all(&long).unwrap();
+    for (name, value) in [("MTU", ""), ("PCAP_FILE", "p"), ("DEBUGLEVEL", "3"), ("DIR", long.to_str().unwrap())] {
+        let report = succeed(world.under_library(&program).env(format!("SOCKET_WRAPPER_{name}"), value));
+        print!("with {name}: {report}");
+        assert!((500..=4096).contains(&report.split(' ').next().unwrap().parse().unwrap()), "with {name}: {report}");
+    }
+}

@@ -62,7 +62,7 @@ pub fn isolate(command: &mut Command, loopback: bool) -> &mut Command {
         (c"/proc/self/gid_map", format!("0 {group} 1")),
     ];
     // A new namespace has the kernel's default, and not the machine's.
-    let queue_length = crate::setting("SWRAP_TEST_QUEUE_LENGTH", 10).to_string();
+    let queue_length = setting("SWRAP_TEST_QUEUE_LENGTH", 10).to_string();
     let enter = move || unsafe {
         let spaces = libc::CLONE_NEWNET | libc::CLONE_NEWNS | libc::CLONE_NEWIPC;
         if user != 0 || libc::unshare(spaces) != 0 {
@@ -84,13 +84,18 @@ pub fn isolate(command: &mut Command, loopback: bool) -> &mut Command {
     unsafe { command.pre_exec(enter) }
 }
 
+/// Says that a test is left out, past the runner's capture of output. CI leaves none out.
+pub fn skip(why: &str, what: &str) {
+    assert!(std::env::var_os("CI").is_none(), "{why}, and CI must not skip {what}");
+    let _ = io::Write::write_all(&mut io::stderr(), format!("{why}: skipping {what}\n").as_bytes());
+}
+
 /// Whether this machine lets us make namespaces. Without them, tests that need one say so and do nothing.
 pub fn can_isolate() -> bool {
     static ALLOWED: LazyLock<bool> = LazyLock::new(|| {
         let allowed = isolate(&mut Command::new("true"), true).status().is_ok();
         if !allowed {
-            assert!(std::env::var_os("CI").is_none(), "CI needs network namespaces");
-            let _ = io::Write::write_all(&mut io::stderr(), b"no network namespaces here: skipping what needs one\n");
+            skip("no network namespaces here", "what needs one");
         }
         allowed
     });
@@ -150,4 +155,9 @@ impl World {
         succeed(compiler.arg("-I").arg(project().join("include")).args(flags));
         program
     }
+}
+
+/// A number from the environment, for tests that can run longer than they do by default.
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap_or_else(|_| panic!("{name}={value} is no number")))
 }

@@ -21,7 +21,7 @@ use crate::ops::message::Outgoing;
 use crate::ops::outcome::{Outcome, ours};
 use crate::ops::{error, lifecycle, quic};
 use crate::socket::{Change, Socket};
-use crate::sys::errno::{EAGAIN, ECONNREFUSED, EINVAL};
+use crate::sys::errno::{EAGAIN, ECONNREFUSED, EINVAL, EPIPE};
 use crate::sys::memory::Scratch;
 use crate::sys::socket::{self, UnixAddress};
 use crate::sys::user::Data;
@@ -122,9 +122,12 @@ fn plan_and_send(socket: &mut Socket, message: &Outgoing<'_>) -> Result<()> {
     let snapshot = &known.map_or_else(|| snapshot::fresh(socket)?.ok_or(EINVAL), Ok)?;
     let early = socket.settings().quirks != Quirks::None && !message.from_stdio;
     // Linux reports a refusal in place of the next send. Where that is told early, only a stranger's is left.
-    let admit = |socket: &mut Socket| match plan(snapshot, message)? {
-        plan if early && is_to_peer(snapshot, &plan) => Ok(plan),
-        plan => error::report(socket).inspect_err(|_| notice::withdraw(socket.fd)).map(|()| plan),
+    let admit = |socket: &mut Socket| match plan(snapshot, message) {
+        Ok(plan) if early && is_to_peer(snapshot, &plan) => Ok(plan),
+        planned @ (Ok(_) | Err(EPIPE)) => {
+            error::report(socket).inspect_err(|_| notice::withdraw(socket.fd)).and(planned)
+        }
+        Err(errno) => Err(errno),
     };
     let more = message.flags & libc::MSG_MORE != 0 || socket.tag.has(Flags::CORK);
     if more || socket.tag.has(Flags::HOLDS_PART) {

@@ -12,6 +12,7 @@ use wire::{Address, Buffer, Family, Flow, Member, Name, Place};
 
 use super::reset;
 use super::state::{self, State};
+use crate::capture::Conversation;
 use crate::net::find::{self, Care};
 use crate::net::{claim, ports};
 use crate::ops::{destination, error, lifecycle};
@@ -49,6 +50,9 @@ pub fn attempt(socket: &mut Socket, to: Address, manner: Manner) -> Result<()> {
     }
     let name = bound.then(|| socket.name()).flatten();
     let mut flow = destination::route(socket.network(), &socket.tag, name, socket.bound_ip(name), to)?;
+    if bound && socket.tag.family == Family::V6 && socket.bound_ip(name) == Family::V4.wildcard() {
+        keep_source(socket, flow)?;
+    }
     match dial(socket, &mut flow, name, manner) {
         Ok(named) => establish(socket, flow, named, manner),
         Err(ECONNREFUSED) => fail(socket, flow, Pending::Refused, manner),
@@ -59,6 +63,12 @@ pub fn attempt(socket: &mut Socket, to: Address, manner: Manner) -> Result<()> {
         }
         Err(errno) => Err(errno),
     }
+}
+
+/// Linux takes the mapped wildcard for a choice of address, and so keeps the one that a connect puts in its place.
+#[cold]
+fn keep_source(socket: &mut Socket, flow: Flow) -> Result<()> {
+    Change::of(socket).note(Key::SOURCE, Buffer::<16>::new().put_ip(flow.from.ip)).commit(socket)
 }
 
 #[inline(never)]
@@ -101,9 +111,6 @@ fn leave_pending(socket: &mut Socket, flow: Flow) -> Result<()> {
 pub fn fail(socket: &mut Socket, flow: Flow, error: Pending, manner: Manner) -> Result<()> {
     let (later, mut change) = (manner != Manner::Blocking, Change::of(socket));
     change.far(flow).step(Step::Fail(if later { error } else { Pending::None })).flag(Flags::RESET, later);
-    if socket.tag.family == Family::V6 && socket.bound_ip(socket.name()) == Family::V4.wildcard() {
-        change.note(Key::SOURCE, Buffer::<16>::new().put_ip(flow.from.ip));
-    }
     keep_showing(socket, &mut change, flow.from.port).commit(socket)?;
     socket.conversation().into_iter().for_each(|conversation| conversation.failed(error == Pending::Refused));
     if later {
@@ -178,6 +185,9 @@ fn dial(socket: &mut Socket, flow: &mut Flow, name: Option<Name>, manner: Manner
         let misleads = name.is_some_and(|name| listener.reach.assume(network.subnet, name) != *flow);
         if misleads {
             relist(socket, Flags::empty(), Some(Some(flow.to)))?;
+        }
+        if name.is_none() && network.settings.capture.is_some() {
+            Conversation::announce(network.settings, *flow);
         }
         let Err(errno) = call(socket, listener.reach.name, manner) else { return Ok(named) };
         relist(socket, named, (misleads && errno != EISCONN).then_some(None))?;

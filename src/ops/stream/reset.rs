@@ -30,7 +30,7 @@ pub fn was_aborted(socket: &Socket) -> bool {
     let peer = peers_intent(socket);
     // With both directions shut, a hang-up does not show that the peer has closed.
     let shut = tag.has(Flags::SHUT_WRITE) && (peer.finished || tag.has(Flags::SHUT_READ));
-    peer.aborts && !shut && poll::events(socket.fd) & libc::POLLHUP != 0
+    peer.aborts && (!shut || peer.has_reset && !peer.finished) && poll::events(socket.fd) & libc::POLLHUP != 0
 }
 
 /// Whether a reset would be an error. It is not once both ends have finished, and TCP has forgotten the connection.

@@ -94,7 +94,7 @@ fn send_to_nobody(socket: &mut Socket, data: Data<'_>) -> Result<usize> {
         }
     }
     if closed {
-        Change::of(socket).step(Step::Reset(Pending::BrokenPipe)).commit(socket)?;
+        Change::of(socket).step(Step::Reset(Pending::BrokenPipe)).tell_peer(true).commit(socket)?;
         // This shuts nothing that was open, and wakes whoever waits for an error.
         socket::shutdown(socket.fd, libc::SHUT_WR)?;
     }
