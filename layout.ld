@@ -4,10 +4,11 @@
 SECTIONS {
     .text.first : {
         *crtbeginS.o(.text*) *libc_nonshared.a:*(.text*)
-        *(.text.*START* .text.*ARGV_INIT* .text.*once_cell* .text.*real7resolve* .text.*3sys7process*)
-        *(.text.socket .text.*open6create* .text.*open10check_room* .text.*table5store*)
-        *(.text.*Socket*7save_as* .text.*Socket*5store*)
-        *(.text.*6config* .text.*3sys6memory* .text.*3sys2fs6Status* .text.*__rust_*alloc* .text.*finish_grow*)
+        *(.text.*START* .text.*ARGV_INIT* .text.*once_cell* .text.*3sys4real* .text.*3sys7symbols* .text.*3sys7process*)
+        *(.text.socket .text.*3ops4open* .text.*5table5entry* .text.*3sys5store9write_tag* .text.*Change7install*)
+        *(.text.*6config* .text.*3sys6memory* .text.*3sys6status* .text.*3sys11environment* .text.*__rust_*alloc*)
+        *(.text.*finish_grow* .text.*raw_vec* .text.*serve_datagrams* .text.*is_datagram_socket* .text.*4wire4hash*)
+        *(.text.*4wire8variable* .text.*CStr* .text.*5slice6memchr* .text.*3sys7sandbox5start* .text.*7capture6writer7prepare*)
     }
 } INSERT BEFORE .text;
 

@@ -2,32 +2,16 @@
 
 use core::ffi::c_int;
 
-use pcap_file::pcap::PcapHeader;
-use pcap_file::{DataLink, Endianness};
-use wire::Buffer;
+use wire::frame;
 
 use crate::config::{Location, Settings};
 use crate::net::directory::Directory;
-use crate::sys::errno::{EINVAL, ENOENT};
+use crate::sys::errno::ENOENT;
 use crate::sys::status::Status;
 use crate::sys::{Fd, OwnedFd, Result, fs};
 
-const HEADER_LEN: usize = 24;
-
-fn fields() -> PcapHeader {
-    PcapHeader { snaplen: 1 << 18, datalink: DataLink::RAW, endianness: Endianness::native(), ..PcapHeader::default() }
-}
-
-pub fn header() -> Result<Buffer<HEADER_LEN>> {
-    let mut bytes = [0; HEADER_LEN];
-    fields().write_to(&mut bytes.as_mut_slice()).map_err(|_| EINVAL)?;
-    Ok(Buffer::of(&bytes))
-}
-
 pub fn has_our_header(file: Fd) -> Result<bool> {
-    let kind = |header: PcapHeader| (header.datalink, header.endianness, header.ts_resolution);
-    Ok(PcapHeader::from_slice(file.read_at(&mut [0; HEADER_LEN], 0)?)
-        .is_ok_and(|(_, found)| kind(found) == kind(fields())))
+    Ok(frame::suits(file.read_at(&mut [0; frame::FILE_HEADER_LEN], 0)?))
 }
 
 /// The bits of a file's mode that give access only to users of the network, if the file has this group.

@@ -3,18 +3,21 @@
 //! The lock is a word of shared memory, which costs no system call. To show that it is alive, each process keeps a
 //! kernel lock on the byte of the file whose number is its token.
 
-use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU32, AtomicUsize};
 use core::time::Duration;
 
 use wire::hash::mix;
 
 use crate::sys::shared::{CAPTURES, Common};
 use crate::sys::time::Backoff;
-use crate::sys::{Fd, lock};
+use crate::sys::{Fd, lock, process};
 
 /// A process loses its kernel lock when it closes any descriptor of the file, so a missing one proves nothing at once.
 const GRACE: Duration = Duration::from_millis(20);
+
+/// The thread that holds a lock with its signals open, if one does.
+static INTERRUPTIBLE: AtomicUsize = AtomicUsize::new(0);
 
 /// Sole use of the file among processes. Without hints appends are still whole, but their order is at risk.
 pub struct Lock {
@@ -24,11 +27,14 @@ pub struct Lock {
     token: u32,
     /// It was taken from a dead process.
     inherited: bool,
+    interruptible: bool,
 }
 
 impl Lock {
     /// Waits for the lock of the file with the identity `file`, which is open as `fd`.
     pub fn take(hints: Option<&'static Common>, fd: Fd, file: u64, token: u32) -> Self {
+        // A signal handler must not wait for the call that it has interrupted.
+        let hints = hints.filter(|_| INTERRUPTIBLE.load(Relaxed) != process::thread());
         let words = hints.and_then(|hints| hints.locks.get(file as usize % CAPTURES));
         let (mut backoff, mut free, mut dead, mut seen) = (Backoff::new(), 0, false, (0, Duration::ZERO));
         while let Some(Err(holder)) = words.map(|words| words[0].compare_exchange(free, token, Acquire, Relaxed)) {
@@ -38,7 +44,16 @@ impl Lock {
             // A holder that is stopped keeps nobody waiting for long.
             free = if dead || waited - seen.1 > Backoff::PATIENCE { holder } else { 0 };
         }
-        Self { words, file, token, inherited: dead }
+        Self { words, file, token, inherited: dead, interruptible: false }
+    }
+
+    /// Takes the lock if it is free, for a caller that is in no section.
+    #[inline]
+    pub fn try_take(hints: &'static Common, file: u64, token: u32) -> Option<Self> {
+        let words = hints.locks.get(file as usize % CAPTURES)?;
+        INTERRUPTIBLE.compare_exchange(0, process::thread(), Relaxed, Relaxed).ok()?;
+        let held = words[0].compare_exchange(0, token, Acquire, Relaxed).is_ok();
+        Some(Self { words: held.then_some(words), file, token, inherited: false, interruptible: true }).filter(|_| held)
     }
 
     fn describe(&self, start: u64, len: u32) -> [u32; 4] {
@@ -64,6 +79,9 @@ impl Drop for Lock {
     fn drop(&mut self) {
         if let Some([holder, ..]) = self.words {
             let _ = holder.compare_exchange(self.token, 0, Release, Relaxed);
+        }
+        if self.interruptible {
+            INTERRUPTIBLE.store(0, Relaxed);
         }
     }
 }

@@ -2,7 +2,9 @@
 
 mod file;
 mod lock;
+mod open;
 mod pipe;
+pub mod quick;
 mod sequence;
 mod stream;
 mod writer;

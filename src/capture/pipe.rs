@@ -7,7 +7,6 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 use core::time::Duration;
 
-use super::file;
 use crate::config::Location;
 use crate::sys::errno::{EAGAIN, EPIPE};
 use crate::sys::time::Backoff;
@@ -42,7 +41,7 @@ fn begin(pipe: Fd) -> Result<usize> {
     if BEGUN.contains(&capacity) {
         return Ok(capacity);
     }
-    write_all(pipe, &file::header()?)?;
+    write_all(pipe, &wire::frame::file_header())?;
     pipe.set_pipe_size(large).or_else(|_| pipe.set_pipe_size(small))
 }
 

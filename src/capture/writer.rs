@@ -3,42 +3,33 @@
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 use core::time::Duration;
+use std::io::Write;
 
-use byteorder::NativeEndian;
-use pcap_file::pcap::RawPcapPacket;
-use wire::frame::{self, Segment};
+use wire::frame::{self, Payload, Segment};
 use wire::label::{CAPTURE_ID_BITS, CaptureId, Envelope};
 
 use super::lock::Lock;
-use super::{file, pipe};
+use super::open::{Open, report, write_header};
+use super::{pipe, quick};
 use crate::config::{Location, Settings};
 use crate::net::directory::Directory;
 use crate::net::hints;
-use crate::sys::errno::{EAGAIN, EEXIST, ENOENT, EPIPE};
 use crate::sys::mutex::Mutex;
 use crate::sys::shared::Common;
 use crate::sys::status::Status;
 use crate::sys::user::Data;
-use crate::sys::{Errno, Fd, Result, fs, limits, lock, process, time};
+use crate::sys::{Fd, Result, arch, limits, time};
 
-const RECORD_HEADER_LEN: usize = 16;
 const BATCH: usize = 80 << 10;
+/// A capture that takes appends of this size has disk space set aside for it, so much at a time.
+const BULK: usize = 16 << 10;
+const RESERVE: u64 = 4 << 20;
 
 /// The process's one open capture file, and the buffers that are too large for a stack.
 struct Writer {
     open: Option<Open>,
     batch: [u8; BATCH],
     gathered: [u8; 1 << 16],
-}
-
-#[derive(Clone, Copy)]
-struct Open {
-    location: &'static Location,
-    fd: Fd,
-    identity: u64,
-    /// What stands for us in a `Lock`, and the process that holds the kernel lock behind it.
-    token: u32,
-    process: i32,
 }
 
 static WRITER: Mutex<Writer> = Mutex::new(Writer { open: None, batch: [0; BATCH], gathered: [0; 1 << 16] });
@@ -88,15 +79,6 @@ pub fn last_id(settings: &Settings) -> CaptureId {
     if identity == 0 { 0 } else { (identity >> (64 - CAPTURE_ID_BITS)).max(1) as CaptureId }
 }
 
-#[cold]
-fn report(location: &Location, errno: Errno) {
-    match errno {
-        EPIPE => location.report("nobody reads this pipe; packets are left out until somebody does"),
-        EAGAIN => location.report("its reader is too far behind; packets are left out until it catches up"),
-        _ => location.report(errno),
-    }
-}
-
 impl<'a> Capture<'a> {
     /// Tells this file from all others.
     pub(super) fn identity(&self) -> u64 {
@@ -125,12 +107,18 @@ impl<'a> Capture<'a> {
         if status.is_file() && status.size == 0 || is_new && !status.is_file() && !status.is_pipe() {
             status = write_header(open.fd)?;
         }
+        quick::offer(hints, &open, &status);
         Ok(Self { lock, writer, location, fd: open.fd, status, used: 0, time: time::now(), mtu: settings.mtu })
     }
 
     fn flush(&mut self) {
         let len = core::mem::take(&mut self.used);
         let bytes = self.writer.batch.get(..len).unwrap_or_default();
+        let end = self.status.size + len as u64;
+        // ext4 appends a quarter faster into blocks that it has already.
+        if len >= BULK && self.status.is_file() && end / RESERVE != self.status.size / RESERVE {
+            self.fd.reserve_beyond_end(end, RESERVE);
+        }
         self.lock.announce(self.status.size, len as u32);
         match if self.status.is_pipe() {
             pipe::write(self.location, self.fd, bytes)
@@ -148,32 +136,30 @@ impl<'a> Capture<'a> {
     }
 
     /// Adds one packet, whose payload is the `range` of `data`.
-    fn packet(&mut self, data: Data<'_>, range: Range<usize>, headers: impl FnOnce(&[u8]) -> Option<frame::Headers>) {
-        if self.used + RECORD_HEADER_LEN + frame::MOST_HEADERS + range.len() > BATCH {
+    #[inline(always)]
+    fn packet(&mut self, data: Data<'_>, range: Range<usize>, headers: impl FnOnce(Payload) -> Option<frame::Headers>) {
+        if self.used + frame::MOST_HEADERS + range.len() > BATCH {
             self.flush();
         }
         let Writer { batch, gathered, .. } = &mut *self.writer;
         let payload = data.bytes(range, gathered);
-        let (Some(headers), Some(mut room)) = (headers(payload), batch.get_mut(self.used..)) else { return };
-        let len = (headers.len() + payload.len()) as u32;
-        let (ts_sec, ts_frac) = (self.time.as_secs() as u32, self.time.subsec_micros());
-        let record = RawPcapPacket { ts_sec, ts_frac, incl_len: len, orig_len: len, data: (*headers).into() };
-        if record.write_to::<_, NativeEndian>(&mut room).is_ok()
-            && std::io::Write::write_all(&mut room, payload).is_ok()
-        {
-            self.used += RECORD_HEADER_LEN + len as usize;
+        let (Some(headers), Some(mut room)) = (headers(arch::summarise(payload)), batch.get_mut(self.used..)) else {
+            return;
+        };
+        if room.write_all(&headers).and_then(|()| room.write_all(payload)).is_ok() {
+            self.used += headers.len() + payload.len();
         }
     }
 
     /// Records the first `len` bytes of `data` as one UDP datagram.
     pub fn datagram(&mut self, envelope: &Envelope, data: Data<'_>, len: usize) {
-        let len = len.min(frame::largest_datagram(envelope.flow.to.family()));
-        self.packet(data, 0..len, |payload| frame::udp(envelope, payload));
+        let (len, time) = (len.min(frame::largest_datagram(envelope.flow.to.family())), self.time);
+        self.packet(data, 0..len, |payload| frame::udp(time, envelope, payload));
     }
 
     pub(super) fn segment(&mut self, envelope: &Envelope, segment: Segment, data: Data<'_>, range: Range<usize>) {
-        let mtu = self.mtu;
-        self.packet(data, range, |payload| frame::tcp(envelope, segment, mtu, payload));
+        let (time, mtu) = (self.time, self.mtu);
+        self.packet(data, range, |payload| frame::tcp(time, envelope, segment, mtu, payload));
     }
 
     pub(super) fn segment_size(&self, family: wire::Family) -> usize {
@@ -186,62 +172,5 @@ impl Drop for Capture<'_> {
         if self.used > 0 {
             self.flush();
         }
-    }
-}
-
-/// Under the kernel's lock too, since writers on other networks, or with no hints yet, do not share ours.
-#[cold]
-fn write_header(fd: Fd) -> Result<Status> {
-    let _alone = lock::exclude_processes(fd);
-    if fd.status()?.size == 0 {
-        pipe::write_all(fd, &file::header()?).inspect_err(|_| _ = fd.truncate(0))?;
-    }
-    fd.status()
-}
-
-impl Open {
-    /// Opens the capture at a high descriptor, and takes its lock.
-    fn new(
-        hints: Option<&'static Common>,
-        settings: &Settings,
-        location: &'static Location,
-    ) -> Result<(Self, Lock, Status)> {
-        let flags = libc::O_RDWR | libc::O_APPEND | libc::O_NONBLOCK;
-        let low = match fs::status(location.path) {
-            Ok(status) if status.is_pipe() => pipe::open(location),
-            Err(ENOENT) => file::create(settings, location, flags),
-            _ => fs::open(location.path, flags),
-        }?;
-        let fd = low.copy_high()?;
-        // Closing any copy later would drop the kernel lock.
-        drop(low);
-        let (open, lock, status) =
-            Self { location, fd: *fd, identity: fd.status()?.identity, token: 0, process: 0 }.lock(hints)?;
-        if status.is_file() && status.size > 0 && !file::has_our_header(*fd)? {
-            location.report("exists, and is not a pcap file of raw IP packets; leaving it alone");
-            return Err(EEXIST);
-        }
-        fd.release();
-        Ok((open, lock, status))
-    }
-
-    fn lock(mut self, hints: Option<&'static Common>) -> Result<(Self, Lock, Status)> {
-        let is_ours = || self.fd.status().is_ok_and(|status| status.identity == self.identity);
-        if self.process != process::memory_owner() && is_ours() {
-            (self.token, self.process) = (time::random() as u32 >> 1 | 1, process::memory_owner());
-            lock::lock_byte(self.fd, self.token);
-        }
-        let lock = Lock::take(hints, self.fd, self.identity, self.token);
-        Ok((self, lock, self.fd.status()?))
-    }
-
-    /// `None` if the program has closed our descriptor, the harness has removed the file, or another is wanted.
-    fn resume(self, hints: Option<&'static Common>, wanted: &Location) -> Option<(Self, Lock, Status)> {
-        let resumed = self.lock(hints).ok().filter(|(.., status)| status.identity == self.identity)?;
-        if resumed.2.links > 0 && (core::ptr::eq(self.location, wanted) || self.location.path == wanted.path) {
-            return Some(resumed);
-        }
-        self.fd.close();
-        None
     }
 }

@@ -22,6 +22,9 @@ fn copy_over(fd: c_int, copy: c_int, duplicate: impl FnOnce() -> c_int) -> c_int
 }
 
 fn after_fcntl(fd: c_int, command: c_int, result: c_int) -> c_int {
+    if command == libc::F_SETFL {
+        entry::doubt_blocking(Fd(fd));
+    }
     if matches!(command, libc::F_DUPFD | libc::F_DUPFD_CLOEXEC) { copied(fd, result) } else { result }
 }
 

@@ -10,7 +10,7 @@ use crate::ops::{ioctl, options, transfer};
 use crate::socket::Socket;
 use crate::sys::errno::EINVAL;
 use crate::sys::{Fd, limits, real, socket, user};
-use crate::table::{self, Class};
+use crate::table::{self, Class, entry};
 
 /// No option takes more; the kernel too reads only what it needs.
 const LONGEST_VALUE: usize = 280;
@@ -57,10 +57,11 @@ export! {
                 Ok(limits::despite(None, || socket::ask_about_interfaces(domain, code, argument.addr()))? as c_int)
             };
             let of_socket = |socket: &mut Socket| Ok(user::write(argument.cast(), ioctl::answer(socket, code)?).map(|()| 0)?);
-            let concerns_it = || transfer::is_wrapped(Fd(fd)) && (ioctl::concerns_connections(code) || table::class(Fd(fd)) != Class::Connection);
+            let concerns_it = || transfer::is_wrapped(Fd(fd)) && (ioctl::concerns_connections(code) || !matches!(table::class(Fd(fd)), Class::Connection | Class::Young));
             match code {
                 _ if ioctl::is_about_interfaces(code) => socket_call(fd, made, of_interfaces, plain),
                 _ if ioctl::is_about_socket(code) && concerns_it() => socket_call(fd, made, of_socket, plain),
+                _ if c_ulong::from(code) == libc::FIONBIO => (entry::doubt_blocking(Fd(fd)), plain()).1,
                 _ => plain(),
             }
         }

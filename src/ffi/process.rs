@@ -1,8 +1,11 @@
 //! Calls with which a process confines itself, and us with it.
 
-use core::ffi::{c_char, c_int, c_long, c_ulong};
+use core::ffi::{c_char, c_int, c_long, c_uint, c_ulong};
+
+use libc::rlimit;
 
 use super::edge::export;
+use crate::capture::quick;
 use crate::config;
 use crate::ops::descriptor;
 use crate::sys::{real, sandbox, section};
@@ -39,6 +42,12 @@ pub(super) fn enter_strict_mode(plain: impl FnOnce() -> c_long) -> c_long {
     config::has_been_on().then(|| sandbox::install(&sandbox::STRICT, install).ok()).flatten().unwrap_or_else(plain)
 }
 
+/// Runs `call`, which may lower the limit on the size of files.
+pub(super) fn limiting<T>(call: impl FnOnce() -> T) -> T {
+    quick::withdraw();
+    (call(), quick::withdraw()).0
+}
+
 export! {
     fn chroot(path: *const c_char) -> c_int as libc {
         descriptor::before_chroot();
@@ -51,6 +60,26 @@ export! {
         let _ = config::current();
         // SAFETY: no arguments.
         unsafe { real::clearenv() }
+    }
+
+    fn setrlimit(resource: c_uint, limit: *const rlimit) -> c_int as libc {
+        // SAFETY: the arguments are passed on unchanged.
+        limiting(|| unsafe { real::setrlimit(resource, limit) })
+    }
+
+    fn setrlimit64(resource: c_uint, limit: *const rlimit) -> c_int {
+        // SAFETY: the same function on a 64-bit machine.
+        unsafe { setrlimit(resource, limit) }
+    }
+
+    fn prlimit(process: c_int, resource: c_uint, new: *const rlimit, old: *mut rlimit) -> c_int as libc {
+        // SAFETY: the arguments are passed on unchanged.
+        limiting(|| unsafe { real::prlimit(process, resource, new, old) })
+    }
+
+    fn prlimit64(process: c_int, resource: c_uint, new: *const rlimit, old: *mut rlimit) -> c_int {
+        // SAFETY: the same function on a 64-bit machine.
+        unsafe { prlimit(process, resource, new, old) }
     }
 
     /// Variadic in C, like `ioctl`.

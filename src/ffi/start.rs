@@ -11,7 +11,7 @@ static START: extern "C" fn() = {
         let errno = Errno::last();
         process::start(sandbox::start());
         environment::start();
-        real::resolve_all();
+        real::start();
         config::start();
         if config::has_been_on() {
             [Fd(1), Fd::STDERR].into_iter().for_each(stdio::serve_datagrams);

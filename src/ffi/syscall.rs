@@ -47,6 +47,7 @@ calls! {
     libc::SYS_getpeername => socket::getpeername[0 1 2],
     libc::SYS_getsockopt => option::getsockopt[0 1 2 3 4],
     libc::SYS_setsockopt => option::setsockopt[0 1 2 3 4],
+    libc::SYS_ioctl => option::ioctl[0 1 2],
     libc::SYS_read => receive::read[0 1 2],
     libc::SYS_readv => receive::readv[0 1 2],
     libc::SYS_recvfrom => receive::recvfrom[0 1 2 3 4 5],
@@ -187,6 +188,7 @@ export! {
                 // SAFETY: no pointers.
                 rest => unsafe { pass_on(number, [rest.into(), b, c, d, e, f]) },
             },
+            libc::SYS_prlimit64 => process::limiting(plain),
             libc::SYS_pidfd_getfd => {
                 let copy = plain();
                 entry::forget(Fd(copy as _));

@@ -28,15 +28,16 @@ struct Spelling {
 #[inline(never)]
 pub fn claim(network: Network, wanted: &Member, capture: CaptureId) -> Result<Name> {
     let directory = network.directory();
-    let spelling = Spelling { capture, keeps_hints: hints::current(directory, Access::Create).is_some() };
+    // Nobody remembers anything of a port that was unused, so stale hints do no harm there.
+    let keeps_hints = wanted.name.port == 0 && hints::all(directory).next().is_some()
+        || hints::current(directory, Access::Create).is_some();
+    let spelling = Spelling { capture, keeps_hints };
     let claimed = match wanted.name.port {
         0 => claim_ephemeral(network, *wanted, spelling),
         _ => directory.locked(|lock| claim_port(network, lock, *wanted, wanted.traits, spelling)),
     };
     let name = claimed.map_err(|errno| directory.blame(errno))?;
-    if name.protocol == Protocol::Udp {
-        generation::advance_known(directory, name.port);
-    }
+    generation::advance_known(directory, name.port);
     Ok(name)
 }
 

@@ -6,6 +6,7 @@
 use wire::label::{CaptureId, Envelope};
 use wire::{Address, Flow, Member, Name, Place, Protocol, Scope};
 
+use super::directory::Access;
 use super::find::{self, Care};
 use super::generation::Generation;
 use super::route::{self, Route};
@@ -90,7 +91,7 @@ impl Sender {
 
     fn deliver_unicast(&self, envelope: &Envelope, data: Data<'_>) -> Result<Delivery> {
         let (network, flow) = (self.network, envelope.flow);
-        let generation = Generation::read(network.directory(), flow.to.port);
+        let generation = Generation::read(network.directory(), flow.to.port, Access::Write);
         let look = |care| {
             let Some(found) = find::receiver(network, Protocol::Udp, flow, care)? else { return Ok(None) };
             let (route, behind) = (Route::to(&found.member), overflow::exists(network, found.member.name)?);

@@ -1,14 +1,18 @@
 //! Finding the sockets that traffic is for.
 
+use core::time::Duration;
+
 use wire::index::Question;
 use wire::member::Traits;
-use wire::{Family, Flow, Host, Member, Name, Place, Protocol, Scope};
+use wire::{Address, Family, Flow, Host, Member, Name, Place, Protocol, Scope, Subnet};
 
 use super::directory::Lock;
+use super::generation::Generation;
 use super::members::{self, Plain, is_alive};
 use super::roster::{self, Extent};
 use super::{Network, release};
-use crate::sys::{Lookup, Result, section};
+use crate::sys::seqcell::SeqCell;
+use crate::sys::{Lookup, Result, section, time};
 
 #[derive(Clone, Copy)]
 pub struct Found {
@@ -28,6 +32,25 @@ pub enum Care {
 fn at_plain_name(network: Network, protocol: Protocol, flow: Flow) -> Lookup<Plain> {
     let plain = |host| Name { protocol, place: Place::Host(host, flow.to.family()), port: flow.to.port, slot: 0 };
     network.subnet.owner(flow.to.ip).map_or(Ok(None), |host| members::plain(network, plain(host)))
+}
+
+/// Like `receiver` with `Care::Quick`, for a client that calls one listener again and again. An answer is kept only
+/// within one tick of the clock, since the C original takes a dead listener's name over without a word in the hints.
+#[inline]
+pub fn listener(network: Network, protocol: Protocol, flow: Flow) -> Lookup<Found> {
+    type Key = (usize, Subnet, Protocol, Address, Duration);
+    static LAST: SeqCell<(Key, Generation, Found)> = SeqCell::new();
+    let key =
+        (core::ptr::from_ref(network.settings.directory).addr(), network.subnet, protocol, flow.to, time::coarse());
+    if let Some((.., found)) = LAST.get().filter(|(last, generation, _)| *last == key && generation.is_current()) {
+        return Ok(Some(found));
+    }
+    let generation = Generation::known(network.directory(), flow.to.port);
+    let found = receiver(network, protocol, flow, Care::Quick)?;
+    if let (Some(generation), Some(found)) = (generation, found.filter(|found| !found.by_source)) {
+        LAST.set((key, generation, found));
+    }
+    Ok(found)
 }
 
 /// The socket that unicast `flow` reaches.

@@ -37,8 +37,8 @@ impl Generation {
     }
 
     /// Like `known`, for one who is about to look at the directory.
-    pub fn read(directory: Directory, port: u16) -> Option<Self> {
-        hints::current(directory, Access::Write).and_then(|_| Self::known(directory, port))
+    pub fn read(directory: Directory, port: u16, access: Access) -> Option<Self> {
+        hints::current(directory, access).and_then(|_| Self::known(directory, port))
     }
 
     #[inline(always)]

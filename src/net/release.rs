@@ -47,8 +47,8 @@ pub fn sweep(network: Network, lock: &Lock, name: Name) -> Result<bool> {
     }
     if name.protocol == Protocol::Udp {
         overflow::discard(network, name);
-        generation::advance(network.directory(), name.port);
     }
+    generation::advance(network.directory(), name.port);
     Ok(free)
 }
 

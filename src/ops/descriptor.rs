@@ -8,7 +8,7 @@ use super::{datagram, lifecycle};
 use crate::net::directory::{self, Access, Directory};
 use crate::net::hints;
 use crate::socket::{Change, Socket};
-use crate::sys::{Fd, process};
+use crate::sys::{Fd, process, socket};
 use crate::table::interest::Set;
 use crate::table::{self, Class, class, entry};
 use crate::{capture, config};
@@ -24,7 +24,7 @@ fn suspect(fd: Fd) -> Option<Socket> {
 pub fn close<T>(fd: Fd, close: impl FnOnce() -> T) -> T {
     entry::detach(fd);
     match table::class(fd) {
-        Class::Connection => entry::retire(fd),
+        Class::Connection | Class::Young => entry::retire(fd),
         // The parent of a vfork child still has it, and should keep what it knows.
         Class::Set if process::owns_memory() => entry::forget(fd),
         _ => {
@@ -86,7 +86,10 @@ pub fn expose(fd: Fd) {
 }
 
 pub fn is_datagram_socket(fd: Fd) -> bool {
-    suspect(fd).is_some_and(|socket| socket.tag.kind == Kind::Udp)
+    // Every program asks at its start, and most need no entry in the table.
+    let is_socket =
+        !table::class(fd).is_unknown() || socket::number_option(fd, libc::SO_TYPE) == Ok(libc::SOCK_DGRAM as u64);
+    is_socket && suspect(fd).is_some_and(|socket| socket.tag.kind == Kind::Udp)
 }
 
 /// Opens what will be out of reach after a `chroot`.

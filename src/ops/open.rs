@@ -14,7 +14,7 @@ use crate::socket::{Change, Socket, unix_type};
 use crate::sys::errno::{EAFNOSUPPORT, ENFILE, EPROTONOSUPPORT};
 use crate::sys::memory::Scratch;
 use crate::sys::{Fd, Result, section, socket};
-use crate::table::class;
+use crate::table::{class, entry};
 
 pub const SOCKET_FLAGS: c_int = SOCK_CLOEXEC | SOCK_NONBLOCK;
 
@@ -60,6 +60,9 @@ fn create(settings: &'static Settings, family: Family, kind: Kind, flags: c_int)
     }
     let fd = socket::unix(unix_type(kind) | flags & SOCKET_FLAGS)?;
     Change::fresh(tag, settings).install(*fd, None)?;
+    if flags & SOCK_NONBLOCK == 0 {
+        entry::note_blocking(*fd);
+    }
     log!(TRACE, "socket", "descriptor {} is {kind:?} over IP{family:?}", fd.0);
     Ok(fd.release())
 }

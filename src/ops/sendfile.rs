@@ -3,6 +3,7 @@
 use super::message::Outgoing;
 use super::outcome::{Outcome, Stop};
 use super::transfer;
+use crate::socket::Socket;
 use crate::sys::errno::EINVAL;
 use crate::sys::memory::Scratch;
 use crate::sys::user::Data;
@@ -13,6 +14,9 @@ const CHUNK: usize = 1 << 16;
 
 /// Sends `count` bytes of `file` from `offset`, or else from its position, which then moves on.
 pub fn sendfile(fd: Fd, file: Fd, offset: Option<i64>, count: usize) -> Outcome<usize> {
+    if table::class(fd) == Class::Young {
+        Socket::look(fd);
+    }
     // The kernel is quicker, as long as there is nothing to record and no failure to translate.
     if matches!(table::class(fd), Class::Stream | Class::Connection) && poll::events(fd) & libc::POLLHUP == 0 {
         return Err(Stop::PassThrough);

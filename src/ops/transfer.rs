@@ -36,8 +36,11 @@ pub fn correcting<T>(fd: Fd, outcome: Outcome<T>) -> Outcome<T> {
 
 #[inline(always)]
 pub fn send(fd: Fd, message: &Outgoing<'_>) -> Outcome<usize> {
-    let outcome = match table::class(fd) {
-        Class::Stream | Class::Connection if message.flags & libc::MSG_FASTOPEN == 0 => stream::send::send(fd, message),
+    let class = table::class(fd);
+    let is_ready = matches!(class, Class::Stream | Class::Connection)
+        || class == Class::Young && entry::stays_young(fd, message.data.len());
+    let outcome = match class {
+        _ if is_ready && message.flags & libc::MSG_FASTOPEN == 0 => stream::send::send(fd, message),
         Class::Datagram => datagram::send::send(fd, message),
         _ => send_after_a_look(fd, message),
     };
@@ -57,7 +60,7 @@ fn send_after_a_look(fd: Fd, message: &Outgoing<'_>) -> Outcome<usize> {
 #[inline(always)]
 pub fn receive(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Outcome<Arrival> {
     let outcome = match table::class(fd) {
-        Class::Stream | Class::Connection if stream::receive::is_simple(flags) => {
+        Class::Stream | Class::Connection | Class::Young if stream::receive::is_simple(flags) => {
             stream::receive::receive(fd, room, flags)
         }
         Class::Datagram if flags & libc::MSG_ERRQUEUE == 0 => datagram::receive::receive(fd, room, flags, control),

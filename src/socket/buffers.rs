@@ -9,21 +9,15 @@ use libc::{SO_SNDBUF, SOL_SOCKET};
 use wire::kernel::WRITE_CHARGE;
 
 use super::change::to_any_client;
-use super::state::Socket;
+use super::state::{STREAM_BUFFER, Socket};
 use crate::net::intent;
 use crate::sys::{Fd, socket};
+use crate::table::entry;
 
-/// About what a loopback TCP connection takes before a write waits.
-pub const STREAM_BUFFER: c_int = 2_626_560;
 /// A stream that has chosen no more than this is fitted again for each write.
 pub const NARROW: c_int = 32 << 10;
 /// About what a peer takes in if it has not chosen its receive buffer.
 const USUAL_WINDOW: usize = 96 << 10;
-
-/// The kernel doubles what it is given, and keeps it within `wmem_max`.
-fn resize(fd: Fd, size: usize) {
-    let _ = socket::set_option(fd, SO_SNDBUF, &c_int::try_from(size / 2).unwrap_or(c_int::MAX).to_ne_bytes());
-}
 
 /// Sizes a stream's buffer for writes of `len` bytes. This also wakes whoever waits for it to become writable.
 #[inline]
@@ -34,7 +28,15 @@ pub fn fit(socket: &Socket, len: usize) {
         let charged = bytes.saturating_add(bytes.saturating_mul(WRITE_CHARGE) / len.max(1));
         if len < WRITE_CHARGE { charged.min(bytes.max(STREAM_BUFFER as usize)) } else { bytes }
     });
-    resize(socket.fd, size);
+    socket::resize(socket.fd, size);
+}
+
+/// Like `fit`, but most connections end before they have used the buffer that they began with, and are spared the call.
+#[inline]
+pub fn fit_when_needed(socket: &Socket) {
+    if socket.tag.has(wire::tag::Flags::HAS_ANNEX) || !entry::make_young(socket.fd) {
+        fit(socket, usize::MAX);
+    }
 }
 
 #[cold]
@@ -52,6 +54,6 @@ pub fn has_room(fd: Fd) -> bool {
 
 /// Takes all the buffer there is for a datagram socket, and returns its size.
 pub fn widen(fd: Fd) -> u32 {
-    resize(fd, usize::MAX);
+    socket::resize(fd, usize::MAX);
     socket::number_option(fd, SO_SNDBUF).unwrap_or(0) as u32
 }

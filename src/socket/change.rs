@@ -201,7 +201,7 @@ impl Change {
         let publishes = tag.has(Flags::FILED) && (outdated || self.publish.is_some());
         let published = if publishes { self.publish(socket, lock) } else { Ok(()) };
 
-        if tag.kind == Kind::Udp
+        if (tag.kind == Kind::Udp || publishes)
             && let Some(name) = self.name.or_else(|| socket.name())
         {
             let advance = if self.name.is_some() { generation::advance_known } else { generation::advance };

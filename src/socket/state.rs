@@ -22,6 +22,9 @@ use crate::table::{self, Class, entry};
 
 pub const RECEIVE_BUFFER: Key = Key::option(libc::SOL_SOCKET, libc::SO_RCVBUF);
 
+/// About what a loopback TCP connection takes before a write waits.
+pub const STREAM_BUFFER: c_int = 2_626_560;
+
 /// A tag as the kernel had it. Only a `Change` makes another of it.
 #[derive(Clone, Copy)]
 pub struct Stored(pub(super) Tag);
@@ -72,9 +75,21 @@ impl Socket {
         let settings = entry::get(fd).map(|entry| entry.settings).or_else(config::current_or_last)?;
         let socket = Self { fd, tag: Stored(tag), settings, store };
         if table::class(fd) != socket.class() || tag.phase == Phase::SynSent && !entry::PENDING.contains(fd) {
-            socket.remember();
+            socket.relearn();
         }
         Some(socket)
+    }
+
+    #[cold]
+    fn relearn(&self) {
+        // It may be `Class::Young`, here or in the process that it came from.
+        if self.tag.is_connected()
+            && self.tag.kind == Kind::Tcp
+            && self.option(libc::SOL_SOCKET, libc::SO_SNDBUF).is_none()
+        {
+            socket::resize(self.fd, STREAM_BUFFER as usize);
+        }
+        self.remember();
     }
 
     /// The socket as other calls have left it since. `EBADF` if one of them has closed it.

@@ -73,6 +73,17 @@ mod native {
         result
     }
 
+    /// `Payload::of`, with the widest vectors that this processor has.
+    #[inline]
+    pub fn summarise(bytes: &[u8]) -> wire::frame::Payload {
+        #[target_feature(enable = "avx2")]
+        fn wide(bytes: &[u8]) -> wire::frame::Payload {
+            wire::frame::Payload::of(bytes)
+        }
+        // SAFETY: the processor has the feature.
+        if std::is_x86_feature_detected!("avx2") { unsafe { wide(bytes) } } else { wire::frame::Payload::of(bytes) }
+    }
+
     /// The body of a naked function that hands its arguments, untouched, to `$target`.
     macro_rules! jump {
         ($target:path) => { core::arch::naked_asm!("jmp {}", sym $target) };
@@ -138,6 +149,11 @@ mod native {
                 in("x5") marks[0], in("x20") argument, in("x21") entry, in("x22") marks[1], clobber_abi("C"));
         }
         result
+    }
+
+    #[inline]
+    pub fn summarise(bytes: &[u8]) -> wire::frame::Payload {
+        wire::frame::Payload::of(bytes)
     }
 
     macro_rules! jump {

@@ -168,6 +168,20 @@ impl Fd {
         .map(drop)
     }
 
+    /// Sets disk space aside for later appends, if there is some. Only in a section.
+    pub fn reserve_beyond_end(self, start: u64, len: u64) {
+        // SAFETY: no pointers.
+        let _ = quietly(unsafe { raw!(SYS_fallocate, self.0, libc::FALLOC_FL_KEEP_SIZE, start, len) });
+    }
+
+    /// Writes two buffers as one. The caller knows that no limit on a file's size can raise a signal.
+    #[inline]
+    pub fn write_pair(self, parts: [&[u8]; 2]) -> Result<usize> {
+        let parts = parts.map(|part| libc::iovec { iov_base: part.as_ptr().cast_mut().cast(), iov_len: part.len() });
+        // SAFETY: both are readable.
+        unsafe { raw!(SYS_writev, self.0, parts.as_ptr(), parts.len()) }
+    }
+
     /// `None` leaves the user as it is.
     pub fn set_owner(self, user: Option<u32>, group: u32) -> Result<()> {
         // SAFETY: no pointers.

@@ -3,6 +3,7 @@
 use core::ffi::{CStr, c_int};
 use core::fmt::Write;
 
+use once_cell::race::OnceBool;
 use wire::Buffer;
 use wire::bytes::Reader;
 
@@ -115,7 +116,10 @@ impl Path {
     /// Sets the permission bits of a socket's file.
     pub fn set_mode(&self, mode: u32) -> Result<()> {
         // valgrind prints a warning for each system call that it does not know.
-        let outcome = if environment::variable(c"LD_PRELOAD").windows(9).any(|word| word == b"vgpreload") {
+        static UNDER_VALGRIND: OnceBool = OnceBool::new();
+        let outcome = if UNDER_VALGRIND
+            .get_or_init(|| environment::variable(c"LD_PRELOAD").windows(9).any(|word| word == b"vgpreload"))
+        {
             Err(ENOSYS)
         } else {
             let arguments = [self.base.0 as usize, self.c().as_ptr() as usize, mode as usize, 0x100];

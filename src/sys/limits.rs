@@ -15,6 +15,10 @@ fn limit(resource: u32, new: Option<libc::rlimit>) -> Result<libc::rlimit> {
     unsafe { raw!(SYS_prlimit64, 0, resource, new, &raw mut old) }.map(|_| old)
 }
 
+pub fn may_write_any_size() -> bool {
+    limit(libc::RLIMIT_FSIZE, None).is_ok_and(|limit| limit.rlim_cur == libc::RLIM_INFINITY)
+}
+
 /// Lifts a soft limit to the hard one, and gives the limits from before if that is a change.
 fn lift(resource: u32) -> Option<libc::rlimit> {
     let old = limit(resource, None).ok().filter(|old| old.rlim_cur < old.rlim_max)?;

@@ -28,6 +28,7 @@ pub mod socket;
 pub mod status;
 pub mod stdio;
 pub mod store;
+mod symbols;
 pub mod time;
 pub mod user;
 

@@ -48,6 +48,13 @@ pub fn owns_memory() -> bool {
     memory_owner() == id()
 }
 
+/// Tells this thread from the process's others.
+#[inline]
+pub fn thread() -> usize {
+    // SAFETY: no arguments.
+    unsafe { libc::pthread_self() as usize }
+}
+
 /// Changes whenever another process comes to share this one's open files by `fork`.
 #[inline]
 pub fn forks() -> u32 {

@@ -9,8 +9,8 @@ use libc::{
 };
 use once_cell::race::OnceNonZeroUsize;
 
-use super::environment;
 use super::errno::{ENOSYS, Errno};
+use super::{environment, symbols};
 
 /// The definition of `name` in libc itself.
 fn in_libc(name: &CStr) -> *mut c_void {
@@ -27,6 +27,11 @@ fn in_libc(name: &CStr) -> *mut c_void {
 /// The next definition of `name`, or libc's own if the library was loaded after libc.
 #[cold]
 fn resolve(name: &CStr) -> Option<NonZeroUsize> {
+    symbols::next(name).unwrap_or_else(|symbols::Undecided| ask_loader(name))
+}
+
+#[cold]
+fn ask_loader(name: &CStr) -> Option<NonZeroUsize> {
     let errno = Errno::last();
     // SAFETY: `name` is a C string.
     let next = NonZeroUsize::new(unsafe { libc::dlsym(libc::RTLD_NEXT, name.as_ptr()) }.addr());
@@ -65,10 +70,12 @@ results! {
 /// Declares the functions. Those before `;` in a list of parameters are fixed, and the rest are variadic.
 macro_rules! real {
     ($(fn $name:ident($($fixed:ident: $type:ty),* $(; $($more:ident: $more_type:ty),*)?) -> $result:ty;)*) => {
-        /// Looks every function up, because `dlsym` takes a lock and so is not safe in a signal handler.
-        pub fn resolve_all() {
-            $($name::address();)*
-            is_libc_getenv();
+        /// Where only `dlsym` can find the functions, looks them all up now, since that is not safe in a signal handler.
+        pub fn start() {
+            if symbols::next(c"getenv").is_err() {
+                $($name::address();)*
+                is_libc_getenv();
+            }
         }
 
         $(
@@ -157,6 +164,8 @@ real! {
     fn epoll_wait(set: c_int, events: *mut epoll_event, count: c_int, timeout: c_int) -> c_int;
     fn epoll_pwait(set: c_int, events: *mut epoll_event, count: c_int, timeout: c_int, mask: *const sigset_t) -> c_int;
     fn epoll_pwait2(set: c_int, events: *mut epoll_event, count: c_int, timeout: *const timespec, mask: *const sigset_t) -> c_int;
+    fn setrlimit(resource: c_uint, limit: *const libc::rlimit) -> c_int;
+    fn prlimit(process: c_int, resource: c_uint, new: *const libc::rlimit, old: *mut libc::rlimit) -> c_int;
     fn clearenv() -> c_int;
     fn chroot(path: *const c_char) -> c_int;
     fn prctl(option: c_int; a: c_ulong, b: c_ulong, c: c_ulong, d: c_ulong) -> c_int;

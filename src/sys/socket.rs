@@ -195,6 +195,11 @@ pub fn set_option(fd: Fd, name: c_int, value: &[u8]) -> Result<()> {
     unsafe { raw!(SYS_setsockopt, fd.0, SOL_SOCKET, name, value.as_ptr(), value.len()) }.map(drop)
 }
 
+/// Sizes the send buffer. The kernel doubles what it is given, and keeps it within `wmem_max`.
+pub fn resize(fd: Fd, size: usize) {
+    let _ = set_option(fd, libc::SO_SNDBUF, &c_int::try_from(size / 2).unwrap_or(c_int::MAX).to_ne_bytes());
+}
+
 /// What `receive` learned.
 #[derive(Clone, Copy, Default)]
 pub struct Received {

@@ -151,6 +151,17 @@ impl<'a> Data<'a> {
         self.parts().iter().fold(0, |sum, part| sum.saturating_add(part.iov_len))
     }
 
+    /// The bytes, if they lie in one buffer. The same care applies as for `bytes`.
+    #[inline]
+    pub fn whole(&self) -> Option<&[u8]> {
+        self.pieces(0..self.len()).next().or(Some(&[])).filter(|piece| piece.len() == self.len())
+    }
+
+    #[inline]
+    pub fn is_one_buffer(&self) -> bool {
+        self.parts().len() == 1
+    }
+
     pub fn check(&self) -> Result<()> {
         self.parts().iter().try_for_each(|part| check(part.iov_base, part.iov_len, Access::Read))
     }

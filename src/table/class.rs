@@ -25,6 +25,8 @@ pub enum Class {
     /// A stream that is looked at on every event too: one whose connect is pending, or that is `Flags::PARTICULAR`.
     Particular,
     Datagram,
+    /// A `Connection` that still has the kernel's small send buffer. It gets its own at the first look.
+    Young,
 }
 
 impl Class {
@@ -39,6 +41,7 @@ impl Class {
             6 => Self::Watched,
             7 => Self::Particular,
             8 => Self::Datagram,
+            9 => Self::Young,
             _ => Self::Unknown,
         }
     }

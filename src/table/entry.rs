@@ -1,5 +1,8 @@
 //! What is remembered of each wrapped socket, and the comings and goings of descriptors.
 
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
+
 use wire::Name;
 use wire::tag::{Phase, Tag};
 
@@ -21,6 +24,9 @@ pub struct Entry {
 }
 
 static ENTRIES: Column<SeqCell<Entry>> = Column::new();
+/// What a `Young` connection has been charged, or `BLOCKS` for a socket that was made blocking; and `process::forks` then.
+static USE: Column<[AtomicU32; 2]> = Column::new();
+const BLOCKS: u32 = u32::MAX;
 /// The sockets whose connect may be pending.
 pub static PENDING: FdSet = FdSet::new();
 /// The sockets that may have a copy at another number.
@@ -71,6 +77,56 @@ pub fn listener_name(fd: Fd, ask: impl FnOnce() -> Option<Name>) -> Option<Name>
     }
 }
 
+/// Makes a `Connection` a `Young` one, and tells whether it is.
+#[inline]
+pub fn make_young(fd: Fd) -> bool {
+    let Some([charged, forks]) = USE.make(fd).filter(|_| class(fd) == Class::Connection && !COPIED.contains(fd)) else {
+        return false;
+    };
+    charged.store(0, Relaxed);
+    forks.store(process::forks(), Relaxed);
+    class::set(fd, Class::Young);
+    true
+}
+
+/// Counts a write of `len` bytes on a `Young` connection, and tells whether the buffer that it has will surely do.
+#[inline]
+pub fn stays_young(fd: Fd, len: usize) -> bool {
+    /// Less than the part of the usual buffer within which a Unix socket polls as writable.
+    const SURELY_FITS: usize = 32 << 10;
+    USE.get(fd).is_some_and(|[charged, forks]| {
+        let total = (charged.load(Relaxed) as usize + wire::kernel::WRITE_CHARGE).saturating_add(len).min(SURELY_FITS);
+        charged.store(total as u32, Relaxed);
+        total < SURELY_FITS && forks.load(Relaxed) == process::forks()
+    })
+}
+
+/// Notes that a new socket blocks.
+#[inline]
+pub fn note_blocking(fd: Fd) {
+    if let Some([blocks, forks]) = USE.make(fd) {
+        blocks.store(BLOCKS, Relaxed);
+        forks.store(process::forks(), Relaxed);
+    }
+}
+
+/// Whether a socket that has never connected is known to block. Should another program have changed that unseen, its
+/// `connect` finishes at once, as one that does not block may.
+#[inline]
+pub fn is_known_to_block(fd: Fd) -> bool {
+    let told =
+        |[blocks, forks]: &[AtomicU32; 2]| blocks.load(Relaxed) == BLOCKS && forks.load(Relaxed) == process::forks();
+    USE.get(fd).is_some_and(told) && !COPIED.contains(fd)
+}
+
+/// The program may be changing whether `fd` blocks.
+#[inline]
+pub fn doubt_blocking(fd: Fd) {
+    if let Some([blocks, _]) = USE.get(fd).filter(|[blocks, _]| blocks.load(Relaxed) == BLOCKS) {
+        blocks.store(0, Relaxed);
+    }
+}
+
 #[cold]
 pub fn remember_plain(fd: Fd) {
     if !class(fd).is_plain() && process::owns_memory() {
@@ -80,6 +136,7 @@ pub fn remember_plain(fd: Fd) {
 
 /// For a number at which anything may be.
 pub fn forget(fd: Fd) {
+    doubt_blocking(fd);
     class::set(fd, Class::Unknown);
 }
 
@@ -100,6 +157,7 @@ pub fn retire(fd: Fd) {
 /// For a number that no longer leads to the open file that it did.
 #[inline]
 pub fn detach(fd: Fd) {
+    doubt_blocking(fd);
     COPIED.remove(fd);
     interest::forget_all(fd);
 }

@@ -6,8 +6,8 @@ const EXPORTS: &str = "
     __dprintf_chk __poll_chk __ppoll_chk __read_chk __recv_chk __recvfrom_chk __vdprintf_chk accept accept4 bind
     bindresvport chroot clearenv close close_range closefrom connect dprintf dup dup2 dup3 epoll_create epoll_create1
     epoll_ctl epoll_pwait epoll_pwait2 epoll_wait fclose fcntl fcntl64 fdopen getpeername getsockname getsockopt ioctl
-    listen pidfd_getfd poll posix_spawn_file_actions_adddup2 ppoll prctl preadv2 preadv64v2 pselect pwritev2
-    pwritev64v2 read readv recv recvfrom recvmmsg recvmsg select send sendfile sendfile64 sendmmsg sendmsg sendto
+    listen pidfd_getfd poll posix_spawn_file_actions_adddup2 ppoll prctl preadv2 preadv64v2 prlimit prlimit64 pselect pwritev2
+    pwritev64v2 read readv recv recvfrom recvmmsg recvmsg select send sendfile sendfile64 sendmmsg sendmsg sendto setrlimit setrlimit64
     setsockopt shutdown socket socket_wrapper_enabled socket_wrapper_indicate_no_inet_fd
     socket_wrapper_ipproto_quic_socket socket_wrapper_syscall_va socket_wrapper_syscall_valid socketpair splice
     syscall vdprintf write writev";

@@ -1,17 +1,25 @@
-//! The IP, TCP and UDP headers that stand before a payload in the capture.
+//! The records of a capture: pcap's own headers, and the IP, TCP and UDP headers that stand before a payload.
 
 use core::net::IpAddr;
+use core::time::Duration;
 
 use bitflags::bitflags;
-use etherparse::{IpDscp, IpEcn, IpNumber, Ipv4Header, Ipv6Header, TcpHeader, UdpHeader};
 
 use crate::address::mapped;
 use crate::label::Envelope;
 use crate::{Buffer, Family};
 
-/// The most that the headers of one packet take.
-pub const MOST_HEADERS: usize = 68;
+pub const FILE_HEADER_LEN: usize = 24;
+const RECORD_HEADER_LEN: usize = 16;
+/// The most that the headers of one record take.
+pub const MOST_HEADERS: usize = RECORD_HEADER_LEN + 68;
 pub type Headers = Buffer<MOST_HEADERS>;
+
+const TCP: u8 = 6;
+const UDP: u8 = 17;
+/// Microsecond times, in the machine's byte order.
+const MAGIC: u32 = 0xa1b2_c3d4;
+const RAW_IP: u32 = 101;
 
 bitflags! {
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +39,72 @@ pub struct Segment {
     pub acknowledged: u32,
 }
 
+/// What the headers need to know of a payload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Payload {
+    len: usize,
+    sum: u64,
+}
+
+impl Payload {
+    /// The Internet checksum is the same in either byte order, so this adds the words as they lie. Halves of 32-bit
+    /// words go into sums of their own, which is the form that compilers turn into vector code.
+    #[inline(always)]
+    pub fn of(bytes: &[u8]) -> Self {
+        let (blocks, rest) = bytes.as_chunks::<64>();
+        let mut sum = 0;
+        // So many blocks cannot overflow a lane.
+        for run in blocks.chunks(1 << 14) {
+            let (mut whole, mut high) = ([0_u32; 16], [0_u32; 16]);
+            for block in run {
+                for ((whole, high), word) in whole.iter_mut().zip(&mut high).zip(block.as_chunks().0) {
+                    let word = u32::from_le_bytes(*word);
+                    (*whole, *high) = (whole.wrapping_add(word), high.wrapping_add(word >> 16));
+                }
+            }
+            sum += whole
+                .iter()
+                .zip(high)
+                .map(|(whole, high)| u64::from(whole.wrapping_sub(high << 16).wrapping_add(high)))
+                .sum::<u64>();
+        }
+        Self { len: bytes.len(), sum: sum + short_sum(rest) }
+    }
+}
+
+#[inline(always)]
+fn short_sum(bytes: &[u8]) -> u64 {
+    let (words, rest) = bytes.as_chunks();
+    let last = rest.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
+    words.iter().map(|word| u64::from(u32::from_le_bytes(*word))).sum::<u64>() + last
+}
+
+#[inline(always)]
+fn checksum(mut sum: u64) -> [u8; 2] {
+    while sum >> 16 != 0 {
+        sum = (sum & 0xffff) + (sum >> 16);
+    }
+    (!sum as u16).to_le_bytes()
+}
+
+pub fn file_header() -> Buffer<FILE_HEADER_LEN> {
+    const LONGEST_PACKET: u32 = 1 << 18;
+    let mut header = Buffer::of(&MAGIC.to_ne_bytes());
+    *header
+        .put(&2_u16.to_ne_bytes())
+        .put(&4_u16.to_ne_bytes())
+        .put(&[0; 8])
+        .put(&LONGEST_PACKET.to_ne_bytes())
+        .put(&RAW_IP.to_ne_bytes())
+}
+
+/// Whether our records can follow this start of a file.
+pub fn suits(header: &[u8]) -> bool {
+    header.len() == FILE_HEADER_LEN
+        && header.starts_with(&MAGIC.to_ne_bytes())
+        && header.ends_with(&RAW_IP.to_ne_bytes())
+}
+
 /// The payload of a TCP segment that fills a packet of `mtu` bytes.
 pub fn segment_size(mtu: u16, family: Family) -> u16 {
     mtu.saturating_sub(if family == Family::V4 { 40 } else { 60 })
@@ -42,60 +116,77 @@ pub fn largest_datagram(family: Family) -> usize {
 }
 
 /// `None` if the payload is too large for one packet.
-pub fn tcp(envelope: &Envelope, segment: Segment, mtu: u16, payload: &[u8]) -> Option<Headers> {
-    let (flow, has) = (envelope.flow, |control| segment.control.contains(control));
-    let window = if has(Control::RST) { 0 } else { u16::MAX };
-    let mut header = TcpHeader::new(flow.from.port, flow.to.port, segment.sequence, window);
-    header.acknowledgment_number = segment.acknowledged;
-    (header.fin, header.syn, header.rst) = (has(Control::FIN), has(Control::SYN), has(Control::RST));
-    (header.psh, header.ack) = (has(Control::PSH), has(Control::ACK));
-    if header.syn {
-        // The segment size, and the largest window scale, so that no write seems to fill the window.
-        let [high, low] = segment_size(mtu, flow.to.family()).to_be_bytes();
-        header.set_options_raw(&[2, 4, high, low, 1, 3, 3, 14]).ok()?;
-    }
-    header.checksum = match (flow.from.ip, flow.to.ip) {
-        (IpAddr::V4(from), IpAddr::V4(to)) => header.calc_checksum_ipv4_raw(from.octets(), to.octets(), payload),
-        (from, to) => header.calc_checksum_ipv6_raw(mapped(from).octets(), mapped(to).octets(), payload),
-    }
-    .ok()?;
-    ip(envelope, IpNumber::TCP, &header.to_bytes(), payload)
+#[inline]
+pub fn tcp(time: Duration, envelope: &Envelope, segment: Segment, mtu: u16, payload: Payload) -> Option<Headers> {
+    // A SYN has the segment size, and the largest window scale, so that no write seems to fill the window.
+    let [high, low] = segment_size(mtu, envelope.flow.to.family()).to_be_bytes();
+    let options = [2, 4, high, low, 1, 3, 3, 14];
+    let options: &[u8] = if segment.control.contains(Control::SYN) { &options } else { &[] };
+    let window = if segment.control.contains(Control::RST) { 0 } else { 0xff };
+    let mut front = ports::<16>(envelope);
+    front.put(&segment.sequence.to_be_bytes()).put(&segment.acknowledged.to_be_bytes());
+    front.put(&[(20 + options.len() as u8) << 2, segment.control.bits(), window, window]);
+    let (mut headers, sum) = ip(time, envelope, TCP, 20 + options.len() + payload.len)?;
+    Some(
+        *headers
+            .put(&front)
+            .put(&checksum(sum + short_sum(&front) + short_sum(options) + payload.sum))
+            .put(&[0; 2])
+            .put(options),
+    )
 }
 
 /// `None` if the payload is too large for one packet.
-pub fn udp(envelope: &Envelope, payload: &[u8]) -> Option<Headers> {
-    let (flow, length) = (envelope.flow, (payload.len() + UdpHeader::LEN).try_into().ok()?);
-    let mut header = UdpHeader { source_port: flow.from.port, destination_port: flow.to.port, length, checksum: 0 };
-    header.checksum = match (flow.from.ip, flow.to.ip) {
-        (IpAddr::V4(from), IpAddr::V4(to)) => header.calc_checksum_ipv4_raw(from.octets(), to.octets(), payload),
-        (from, to) => header.calc_checksum_ipv6_raw(mapped(from).octets(), mapped(to).octets(), payload),
-    }
-    .ok()?;
-    ip(envelope, IpNumber::UDP, &header.to_bytes(), payload)
+#[inline]
+pub fn udp(time: Duration, envelope: &Envelope, payload: Payload) -> Option<Headers> {
+    let (mut headers, sum) = ip(time, envelope, UDP, 8 + payload.len)?;
+    let mut front = ports::<6>(envelope);
+    let sum = checksum(sum + short_sum(front.put(&(8 + payload.len as u16).to_be_bytes())) + payload.sum);
+    // To UDP, 0 means that there is no checksum.
+    Some(*headers.put(&front).put(&if sum == [0; 2] { [0xff; 2] } else { sum }))
 }
 
-fn ip(envelope: &Envelope, protocol: IpNumber, transport: &[u8], payload: &[u8]) -> Option<Headers> {
-    let len = (transport.len() + payload.len()).try_into().ok()?;
-    let mut headers = match (envelope.flow.from.ip, envelope.flow.to.ip) {
+#[inline(always)]
+fn ports<const N: usize>(envelope: &Envelope) -> Buffer<N> {
+    *Buffer::of(&envelope.flow.from.port.to_be_bytes()).put(&envelope.flow.to.port.to_be_bytes())
+}
+
+/// The record's and the IP header for `len` bytes of `protocol`, and the sum of its pseudo-header.
+#[inline(always)]
+fn ip(time: Duration, envelope: &Envelope, protocol: u8, len: usize) -> Option<(Headers, u64)> {
+    let (Envelope { flow, hops, class, .. }, [high, low]) = (*envelope, u16::try_from(len).ok()?.to_be_bytes());
+    let record = |whole: usize| {
+        let mut headers = Headers::of(&(time.as_secs() as u32).to_ne_bytes());
+        *headers
+            .put(&time.subsec_micros().to_ne_bytes())
+            .put(&(whole as u32).to_ne_bytes())
+            .put(&(whole as u32).to_ne_bytes())
+    };
+    let pseudo = short_sum(&[0, protocol, high, low]);
+    Some(match (flow.from.ip, flow.to.ip) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
-            let mut header = Ipv4Header::new(len, envelope.hops, protocol, from.octets(), to.octets()).ok()?;
-            header.dscp = IpDscp::try_new(envelope.class >> 2).ok()?;
-            header.ecn = IpEcn::try_new(envelope.class & 3).ok()?;
-            header.header_checksum = header.calc_header_checksum();
-            Headers::of(&header.to_bytes())
+            const DO_NOT_FRAGMENT: u8 = 0x40;
+            let [high, low] = u16::try_from(20 + len).ok()?.to_be_bytes();
+            let (front, addresses) = (
+                [0x45, class, high, low, 0, 0, DO_NOT_FRAGMENT, 0, hops, protocol],
+                short_sum(&from.octets()) + short_sum(&to.octets()),
+            );
+            (
+                *record(20 + len)
+                    .put(&front)
+                    .put(&checksum(short_sum(&front) + addresses))
+                    .put(&from.octets())
+                    .put(&to.octets()),
+                pseudo + addresses,
+            )
         }
         (from, to) => {
-            let header = Ipv6Header {
-                traffic_class: envelope.class,
-                payload_length: len,
-                next_header: protocol,
-                hop_limit: envelope.hops,
-                source: mapped(from).octets(),
-                destination: mapped(to).octets(),
-                ..Default::default()
-            };
-            Headers::of(&header.to_bytes())
+            let (from, to, front) = (
+                mapped(from).octets(),
+                mapped(to).octets(),
+                [0x60 | class >> 4, class << 4, 0, 0, high, low, protocol, hops],
+            );
+            (*record(40 + len).put(&front).put(&from).put(&to), pseudo + short_sum(&from) + short_sum(&to))
         }
-    };
-    Some(*headers.put(transport))
+    })
 }

@@ -242,8 +242,13 @@ proptest! {
     ) {
         let segment =
             Segment { control: Control::from_bits_retain(flags), sequence: numbers.0, acknowledged: numbers.1 };
-        for headers in [frame::tcp(&envelope, segment, 1500, &payload), frame::udp(&envelope, &payload)] {
-            let bytes = [&headers.unwrap()[..], &payload].concat();
+        let (time, summary) = (std::time::Duration::new(7, 8000), frame::Payload::of(&payload));
+        for headers in [frame::tcp(time, &envelope, segment, 1500, summary), frame::udp(time, &envelope, summary)] {
+            let file = [&frame::file_header()[..], &headers.unwrap(), &payload].concat();
+            let mut reader = pcap_file::pcap::PcapReader::new(&file[..]).unwrap();
+            let record = reader.next_packet().unwrap().unwrap();
+            prop_assert_eq!(record.timestamp(), time);
+            let bytes = record.data().to_vec();
             let packet = testkit::capture::parse(&bytes);
             let Flow { from, to } = envelope.flow;
             prop_assert_eq!(

@@ -39,7 +39,7 @@ fn take(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Result<Take
     socket::receive(fd, room, unix_flags(flags), Some(&mut sender), control).map(|received| Taken { received, sender })
 }
 
-#[inline(always)]
+#[inline(never)]
 pub fn receive(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Outcome<Arrival> {
     let last = table::plan::last_receive(fd);
     let Some(last) = last.as_ref().filter(|last| last.generation.is_current()) else {

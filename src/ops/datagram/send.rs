@@ -12,7 +12,7 @@ use wire::variable::Quirks;
 
 use super::plan::plan;
 use super::{connect, cork, errors, notice, snapshot};
-use crate::capture;
+use crate::capture::{self, quick};
 use crate::log::log;
 use crate::net::deliver::{Delivery, Sender};
 use crate::net::directory::Directory;
@@ -30,7 +30,7 @@ use crate::table;
 use crate::table::plan::{LastSend, Plan};
 use crate::table::snapshot::Snapshot;
 
-#[inline(always)]
+#[inline(never)]
 pub fn send(fd: Fd, message: &Outgoing<'_>) -> Outcome<usize> {
     call::allow_cancellation();
     match with_plan_from_memory(fd, message, |plan| carry_out(fd, plan, message.data, None)) {
@@ -87,21 +87,37 @@ fn replan(fd: Fd, message: &Outgoing<'_>, last: &mut Option<LastSend>) {
 /// Sends one datagram and records it. Without `sender` only the direct way is tried.
 #[inline(always)]
 fn carry_out(fd: Fd, plan: &Plan, data: Data<'_>, sender: Option<&Sender>) -> Result<Delivery> {
-    let deliver = |envelope: &Envelope| match (sender, &plan.direct) {
+    match plan.settings.capture {
+        None => deliver(fd, plan, &Envelope { capture: 0, ..plan.envelope }, data, sender),
+        Some(_) => deliver_and_record(fd, plan, data, sender),
+    }
+}
+
+#[inline(always)]
+fn deliver(fd: Fd, plan: &Plan, envelope: &Envelope, data: Data<'_>, sender: Option<&Sender>) -> Result<Delivery> {
+    match (sender, &plan.direct) {
         (Some(sender), _) => sender.deliver(envelope, data),
         (None, Some(direct)) if envelope.capture == plan.envelope.capture => {
             socket::send_to(fd, data, &direct.to).map(|()| Delivery::Sent)
         }
         (None, _) => Err(EAGAIN),
-    };
-    if plan.settings.capture.is_none() {
-        return deliver(&Envelope { capture: 0, ..plan.envelope });
     }
-    // The capture is held meanwhile, so no reply can get there first.
+}
+
+/// The capture is held meanwhile, so no reply can get there first.
+#[inline(never)]
+fn deliver_and_record(fd: Fd, plan: &Plan, data: Data<'_>, sender: Option<&Sender>) -> Result<Delivery> {
+    let direct =
+        plan.direct.as_ref().filter(|_| sender.is_none() && capture::last_id(plan.settings) == plan.envelope.capture);
+    if let Some(sent) = direct
+        .and_then(|direct| quick::record(plan.settings, &plan.envelope, data, || socket::send_to(fd, data, &direct.to)))
+    {
+        return sent.map(|()| Delivery::Sent);
+    }
     capture::record(plan.settings, |capture| {
         let envelope =
             Envelope { capture: if capture.is_some() { capture::last_id(plan.settings) } else { 0 }, ..plan.envelope };
-        deliver(&envelope)
+        deliver(fd, plan, &envelope, data, sender)
             .inspect(|_| capture.into_iter().for_each(|capture| capture.datagram(&envelope, data, data.len())))
     })
 }

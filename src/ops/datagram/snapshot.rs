@@ -7,6 +7,7 @@ use wire::tag::{Kind, Pending};
 
 use super::control;
 use crate::net::deliver::Sender;
+use crate::net::directory::Access;
 use crate::net::generation::Generation;
 use crate::net::overflow;
 use crate::ops::outcome::{Outcome, ours};
@@ -31,7 +32,7 @@ pub fn fresh(socket: &Socket) -> Lookup<Snapshot> {
     section::run(|| {
         let Some((name, capture)) = socket.label() else { return Ok(None) };
         // A name never changes, but all else must be read after the generation.
-        let generation = Generation::read(socket.network().directory(), name.port);
+        let generation = Generation::read(socket.network().directory(), name.port, Access::Create);
         let socket = socket.again()?;
         let (network, annex) = (socket.network(), socket.in_annex(|annex| Some(annex.clone())).unwrap_or_default());
         let largest_bare =

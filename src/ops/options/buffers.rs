@@ -6,8 +6,8 @@ use libc::{SO_RCVBUF, SO_SNDBUF, SOL_SOCKET};
 use wire::annex::Key;
 use wire::tag::{Flags, Kind};
 
-use crate::socket::buffers::{self, NARROW, STREAM_BUFFER};
-use crate::socket::{Change, Socket};
+use crate::socket::buffers::{self, NARROW};
+use crate::socket::{Change, STREAM_BUFFER, Socket};
 use crate::sys::{Result, limits, socket};
 
 /// The defaults of `tcp_wmem` and `tcp_rmem`.

@@ -87,7 +87,7 @@ fn adopt(listener: &Socket, fd: Fd, reach: Reach, flow: Flow) -> Result<()> {
             .far(flow.reversed()),
         fd,
     )?;
-    buffers::fit(&socket, usize::MAX);
+    buffers::fit_when_needed(&socket);
     socket.conversation().into_iter().for_each(|conversation| conversation.opened());
     Ok(())
 }

@@ -11,11 +11,13 @@ use crate::ops::{destination, lifecycle};
 use crate::socket::{Change, Socket};
 use crate::sys::errno::{EAGAIN, EALREADY, ECONNABORTED, ECONNREFUSED, EINPROGRESS, EINVAL, EISCONN};
 use crate::sys::{Errno, Result};
+use crate::table::entry;
 
 #[inline]
 pub fn connect(socket: &mut Socket, given: &[u8]) -> Result<()> {
     // Samba's QUIC layer sets a connection up only if `connect` gives 0.
-    let in_progress = socket.tag.kind == Kind::Tcp && socket.fd.is_nonblocking();
+    let in_progress =
+        socket.tag.kind == Kind::Tcp && !entry::is_known_to_block(socket.fd) && socket.fd.is_nonblocking();
     begin(socket, given, if in_progress { Manner::InProgress } else { Manner::Blocking })
 }
 

@@ -78,7 +78,12 @@ fn establish(socket: &mut Socket, flow: Flow, named: Flags, manner: Manner) -> R
         .far(flow)
         .step(Step::Establish { told: manner == Manner::Blocking })
         .commit(socket)?;
-    buffers::fit(socket, usize::MAX);
+    // Fitting also wakes whoever already waits for the socket to become writable.
+    if manner == Manner::Blocking {
+        buffers::fit_when_needed(socket)
+    } else {
+        buffers::fit(socket, usize::MAX)
+    }
     socket.conversation().into_iter().for_each(|conversation| conversation.opened());
     Ok(())
 }
@@ -173,8 +178,13 @@ fn dial(socket: &mut Socket, flow: &mut Flow, name: Option<Name>, manner: Manner
     let (network, mut ports) = (socket.network(), ports::for_connect(socket.settings()));
     flow.from.port = name.map(|name| name.port).or_else(|| ports.next()).unwrap_or(0);
     for care in [Care::Quick, Care::Sure] {
-        let found = find::receiver(network, socket.tag.kind.protocol(), *flow, care)
-            .map_err(|errno| network.directory().blame(errno))?;
+        let protocol = socket.tag.kind.protocol();
+        let found = if care == Care::Quick {
+            find::listener(network, protocol, *flow)
+        } else {
+            find::receiver(network, protocol, *flow, care)
+        };
+        let found = found.map_err(|errno| network.directory().blame(errno))?;
         let Some(listener) = found
             .map(|it| Listener { reach: it.member.reach(), original: it.member.traits.contains(Traits::ORIGINAL) })
         else {
