@@ -3,6 +3,7 @@ BINDIR ?= $(PREFIX)/bin
 LIBDIR ?= $(PREFIX)/lib
 INCLUDEDIR ?= $(PREFIX)/include
 DATADIR ?= $(PREFIX)/share
+LDCONFIG ?= yes
 CARGO ?= cargo
 CARGO_TARGET_DIR ?= target
 SECONDS ?= 600
@@ -12,9 +13,9 @@ RELEASE := $(abspath $(CARGO_TARGET_DIR))/release
 LIBRARY := $(RELEASE)/libsocket_wrapper.so
 SOURCES := Cargo.toml Cargo.lock build.rs layout.ld packaging/soname.rs \
 	$(shell find src crates -type f -not -path '*/tests/*' -not -path 'crates/testkit/*')
-LAYOUT := DESTDIR='$(DESTDIR)' BINDIR='$(BINDIR)' LIBDIR='$(LIBDIR)' INCLUDEDIR='$(INCLUDEDIR)' DATADIR='$(DATADIR)'
+LAYOUT := LDCONFIG='$(LDCONFIG)' DESTDIR='$(DESTDIR)' BINDIR='$(BINDIR)' LIBDIR='$(LIBDIR)' INCLUDEDIR='$(INCLUDEDIR)' DATADIR='$(DATADIR)'
 
-.PHONY: all demo test test-programs test-harnesses test-install soak differential bench install uninstall deb clean
+.PHONY: all demo test test-programs test-harnesses test-install test-machines soak differential bench install uninstall deb clean
 
 all: $(RELEASE)/swrap
 
@@ -40,7 +41,7 @@ differential:
 
 # These need root, and the Debian packages that each script names.
 test-programs: all
-	for script in programs tools recipes; do tests/harnesses/$$script '$(LIBRARY)' || exit; done
+	for script in programs loops sandboxes tools recipes; do tests/harnesses/$$script '$(LIBRARY)' || exit; done
 
 test-harnesses: all
 	for script in samba sssd dns extensions; do tests/harnesses/$$script '$(LIBRARY)' || exit; done
@@ -48,6 +49,9 @@ test-harnesses: all
 
 test-install:
 	tests/install
+
+test-machines:
+	tests/machines
 
 bench: all
 	status=0; for script in compare scale programs; do bench/$$script '$(LIBRARY)' || status=1; done; exit $$status

@@ -2,12 +2,17 @@
  *
  *   scale sockets COUNT    nanoseconds per bind, connect and send with COUNT sockets open
  *   scale bare COUNT       the same with Unix sockets in $SOCKET_WRAPPER_DIR
+ *   scale crowd COUNT      nanoseconds per socket to bind, send to and close COUNT UDP sockets on one port
+ *   scale epoll COUNT      nanoseconds per event in an epoll set of COUNT connections
+ *   scale append BYTES     nanoseconds to append BYTES to a file in $SOCKET_WRAPPER_DIR: a capture's floor
  *   scale capture BYTES    private KiB after moving BYTES over TCP */
 #define _GNU_SOURCE
 #include <arpa/inet.h>
+#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/epoll.h>
 #include <sys/un.h>
 #include <time.h>
 #include <unistd.h>
@@ -75,6 +80,44 @@ static void with_sockets(int count) {
     printf("%.0f %.0f %.0f\n", binding / (2 * BATCH), connecting / (BATCH * BATCHES), sending / passes / bound);
 }
 
+static void with_crowd(int count) {
+    struct sockaddr_in at = { AF_INET, htons(53), { htonl(INADDR_LOOPBACK) } };
+    int *fds = calloc(count, sizeof *fds), on = 1, sender = open_end(SOCK_DGRAM).fd;
+    double start = nanoseconds();
+    for (int i = 0; i < count; i++) {
+        CHECK(setsockopt(fds[i] = socket(AF_INET, SOCK_DGRAM, 0), SOL_SOCKET, SO_REUSEPORT, &on, sizeof on) == 0);
+        CHECK(bind(fds[i], (void *)&at, sizeof at) == 0 && sendto(sender, "x", 1, 0, (void *)&at, sizeof at) == 1);
+    }
+    for (int i = 0; i < count; i++) close(fds[i]);
+    printf("%.0f\n", (nanoseconds() - start) / count);
+}
+
+/* The same few connections are busy whatever the size of the set, so that the processor's caches play no part. */
+static void with_epoll(int count) {
+    enum { BUSY = 32, EVENTS = 100000 };
+    struct end server = open_end(SOCK_STREAM);
+    int (*fds)[2] = calloc(count / 2, sizeof *fds), set = epoll_create1(0);
+    struct epoll_event event;
+    for (int i = 0; i < count; i++) {
+        if (i % 2 == 0) connect_to(&server, fds[i / 2]);
+        CHECK(epoll_ctl(set, EPOLL_CTL_ADD, fds[i / 2][i % 2], &(struct epoll_event){ EPOLLIN, { .fd = fds[i / 2][i % 2] } }) == 0);
+    }
+    double start = nanoseconds();
+    for (int i = 0; i < EVENTS; i++)
+        CHECK(write(fds[i % BUSY][0], "x", 1) == 1 && epoll_wait(set, &event, 1, -1) == 1 && read(event.data.fd, &event, 1) == 1);
+    printf("%.0f\n", (nanoseconds() - start) / EVENTS);
+}
+
+static void append(int bytes) {
+    enum { APPENDS = 4000 };
+    char *data = memset(malloc(bytes), 1, bytes);
+    CHECK(chdir(getenv("SOCKET_WRAPPER_DIR")) == 0);
+    int file = open("floor", O_WRONLY | O_APPEND | O_CREAT, 0600);
+    double start = nanoseconds();
+    for (int i = 0; i < APPENDS; i++) CHECK(write(file, data, bytes) == bytes);
+    printf("%.0f\n", (nanoseconds() - start) / APPENDS);
+}
+
 static void with_capture(long long bytes) {
     static char data[1 << 16];
     struct end server = open_end(SOCK_STREAM);
@@ -92,5 +135,8 @@ int main(int count, char **arguments) {
     if (count == 3 && strcmp(arguments[1], "sockets") == 0) return with_sockets(atoi(arguments[2])), 0;
     if (count == 3 && strcmp(arguments[1], "bare") == 0) return family = AF_UNIX, with_sockets(atoi(arguments[2])), 0;
     if (count == 3 && strcmp(arguments[1], "capture") == 0) return with_capture(atoll(arguments[2])), 0;
-    return fputs("usage: scale sockets|bare COUNT | scale capture BYTES\n", stderr), 2;
+    if (count == 3 && strcmp(arguments[1], "crowd") == 0) return with_crowd(atoi(arguments[2])), 0;
+    if (count == 3 && strcmp(arguments[1], "epoll") == 0) return with_epoll(atoi(arguments[2])), 0;
+    if (count == 3 && strcmp(arguments[1], "append") == 0) return append(atoi(arguments[2])), 0;
+    return fputs("usage: scale sockets|bare|crowd|epoll COUNT | scale append|capture BYTES\n", stderr), 2;
 }

@@ -39,6 +39,10 @@ impl UnixAddress {
             place.copy_from_slice(path);
             address.len = 2 + path.len() as socklen_t;
         }
+        // valgrind reads a file's name up to a zero.
+        if let Some(end) = address.path.get_mut(path.len()).filter(|_| path.first() != Some(&0)) {
+            *end = 0;
+        }
         address
     }
 

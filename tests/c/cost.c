@@ -1,12 +1,15 @@
-/* Counts what the library spends. For each kind of traffic it prints the system calls of ROUNDS sends and receives
- * in the steady state, and fails if they allocate. With an argument it prints its private memory in KiB instead. */
+/* Counts what the library spends. For each kind of traffic it prints the system calls of ROUNDS rounds
+ * in the steady state, and fails if they allocate. With `connection` it prints those of one connect, accept and
+ * close, and with `memory` its private memory in KiB. */
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <fcntl.h>
+#include <poll.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/epoll.h>
 #include <sys/ptrace.h>
 #include <sys/uio.h>
 #include <sys/wait.h>
@@ -40,6 +43,25 @@ static void messages(void) {
     CHECK(recvmsg(to, &(struct msghdr){ &source, sizeof source, halves, 2 }, 0) == 64);
 }
 
+static int set, listener;
+static void with_poll(void) { CHECK(poll(&(struct pollfd){ to, POLLIN }, 1, 1000) == 1 && poll(&(struct pollfd){ from, POLLOUT }, 1, 0) == 1); }
+
+static void with_select(void) {
+    fd_set readers = { 0 }, writers = { 0 };
+    FD_SET(to, &readers), FD_SET(from, &writers);
+    CHECK(select(to + 1, &readers, NULL, NULL, NULL) == 1 && select(from + 1, NULL, &writers, NULL, NULL) == 1);
+}
+
+static void with_epoll(void) {
+    struct epoll_event event;
+    CHECK(epoll_wait(set, &event, 1, 1000) == 1 && epoll_wait(set, &event, 1, -1) == 1);
+}
+
+static void connection(void) {
+    int client = socket(target.ss_family, SOCK_STREAM, 0);
+    CHECK(connect(client, (void *)&target, target_size) == 0 && close(accept(listener, NULL, NULL)) == 0 && close(client) == 0);
+}
+
 /* Traces a child between two stops of its own making, and gives the number of system calls that it entered. */
 static long traced(void (*round)(void), int rounds) {
     long stops = 0;
@@ -62,6 +84,16 @@ static void measure(const char *kind, const char *calls, void (*round)(void)) {
     printf("%s %s %ld\n", kind, calls, traced(round, ROUNDS) - traced(round, 0));
 }
 
+/* The library looks at its directory once in each tick of the clock, which only some rounds pay for. */
+static void count_fewest(void (*round)(void)) {
+    long fewest = 999, idle = traced(round, 0);
+    for (int i = 0; i < ROUNDS; i++) {
+        long calls = traced(round, 1) - idle;
+        fewest = calls < fewest ? calls : fewest;
+    }
+    printf("%ld\n", fewest);
+}
+
 static void open_pair(int family, int type, int connected) {
     struct sockaddr_in v4 = { AF_INET, 0, { htonl(INADDR_LOOPBACK) } };
     struct sockaddr_in6 v6 = { .sin6_family = AF_INET6, .sin6_addr = IN6ADDR_LOOPBACK_INIT };
@@ -69,7 +101,7 @@ static void open_pair(int family, int type, int connected) {
     CHECK(bind(to, family == AF_INET ? (void *)&v4 : (void *)&v6, sizeof v6) == 0);
     CHECK(getsockname(to, (void *)&target, &target_size) == 0 && (type == SOCK_DGRAM || listen(to, 1) == 0));
     CHECK(!connected || connect(from, (void *)&target, target_size) == 0);
-    if (type == SOCK_STREAM) to = accept(to, NULL, NULL);
+    if (type == SOCK_STREAM) to = accept(listener = to, NULL, NULL);
 }
 
 static void print_private_memory(void) {
@@ -81,12 +113,16 @@ static void print_private_memory(void) {
 }
 
 int main(int count, char **arguments) {
+    if (count > 1 && strcmp(arguments[1], "connection") == 0) return open_pair(AF_INET, SOCK_STREAM, 1), count_fewest(connection), 0;
     if (count > 1) return open_pair(AF_INET, SOCK_DGRAM, 0), addressed(), print_private_memory(), 0;
     for (int family = AF_INET; family <= AF_INET6; family += AF_INET6 - AF_INET) {
         for (int type = SOCK_STREAM; type <= SOCK_DGRAM; type++) {
             const char *kind = type == SOCK_STREAM ? "tcp" : "connected udp";
             open_pair(family, type, 1);
             measure(kind, "read", read_write), measure(kind, "readv", vectors), measure(kind, "recv", send_recv);
+            set = epoll_create1(0);
+            CHECK(write(from, data, 64) == 64 && epoll_ctl(set, EPOLL_CTL_ADD, to, &(struct epoll_event){ EPOLLIN }) == 0);
+            measure(kind, "poll", with_poll), measure(kind, "select", with_select), measure(kind, "epoll", with_epoll);
         }
         open_pair(family, SOCK_DGRAM, 0);
         measure("udp", "recvfrom", addressed), measure("udp", "recvmsg", messages);

@@ -33,10 +33,16 @@ fn in_a_fortified_build() {
 }
 
 #[test]
-fn a_steady_send_or_receive_is_one_system_call_and_no_allocation() {
+fn a_steady_send_receive_or_wait_is_one_system_call_and_no_allocation() {
     let world = World::default();
     let counts = succeed(&mut world.under_library(world.compile("tests/c/cost.c", &[])));
-    assert!(counts.lines().count() == 17 && counts.lines().all(|line| line.ends_with(" 200")), "{counts}");
+    assert!(counts.lines().count() == 29 && counts.lines().all(|line| line.ends_with(" 200")), "{counts}");
+}
+
+#[test]
+fn a_connection_takes_the_system_calls_that_the_manual_lists() {
+    let world = World::default();
+    assert_eq!(succeed(world.under_library(world.compile("tests/c/cost.c", &[])).arg("connection")), "11\n");
 }
 
 #[test]

@@ -42,8 +42,19 @@ fn destination(socket: &Snapshot, given: Option<&[u8]>) -> Result<Address> {
     with_port(to)
 }
 
-#[inline]
+#[inline(always)]
 pub fn plan(socket: &Snapshot, message: &Outgoing<'_>) -> Result<Plan> {
+    let mut plan = apply_rules(socket, message)?;
+    // Whatever must be remembered or reported afterwards rules the direct way out.
+    let eventful =
+        socket.has_error || socket.tag.has(Flags::CORK | Flags::HOLDS_PART | Flags::PORT_RELEASED | Flags::EXPOSED);
+    let whole = plan.segment == 0 && message.flags & libc::MSG_MORE == 0;
+    plan.direct = (whole && !eventful).then(|| socket.sender.direct(&plan.envelope, message.data.len())).flatten();
+    Ok(plan)
+}
+
+#[inline(never)]
+fn apply_rules(socket: &Snapshot, message: &Outgoing<'_>) -> Result<Plan> {
     let (network, name, len) = (socket.sender.network, socket.reach.name, message.data.len());
     let to = destination(socket, message.to);
     // In the kernel's order: for IPv4 these two come before a bad address.
@@ -73,11 +84,6 @@ pub fn plan(socket: &Snapshot, message: &Outgoing<'_>) -> Result<Plan> {
     } else if plan.segment != 0 && len > usize::from(plan.segment) * MOST_SEGMENTS {
         Err(EINVAL)
     } else {
-        // Whatever must be remembered or reported afterwards rules the direct way out.
-        let eventful =
-            socket.has_error || socket.tag.has(Flags::CORK | Flags::HOLDS_PART | Flags::PORT_RELEASED | Flags::EXPOSED);
-        let whole = plan.segment == 0 && message.flags & libc::MSG_MORE == 0;
-        plan.direct = (whole && !eventful).then(|| socket.sender.direct(&plan.envelope, len)).flatten();
         Ok(plan)
     }
 }

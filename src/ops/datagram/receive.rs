@@ -39,17 +39,23 @@ fn take(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Result<Take
     socket::receive(fd, room, unix_flags(flags), Some(&mut sender), control).map(|received| Taken { received, sender })
 }
 
-#[inline(never)]
+#[inline(always)]
 pub fn receive(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Outcome<Arrival> {
+    receive_as_before(fd, room, flags, control).unwrap_or_else(|| receive_carefully(fd, room, flags, control, None))
+}
+
+/// `None`, before any call, if nothing is remembered of the last receive.
+#[inline(never)]
+fn receive_as_before(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Option<Outcome<Arrival>> {
     let last = table::plan::last_receive(fd);
-    let Some(last) = last.as_ref().filter(|last| last.generation.is_current()) else {
-        return receive_carefully(fd, room, flags, control, None);
-    };
-    let taken = &take(fd, room, flags, control)?;
-    match taken.sender.path() == last.sender.path() && last.generation.is_current() {
-        true => Ok(arrival(taken.received, last.from, room, flags)),
-        false => receive_carefully(fd, room, flags, control, Some(taken)),
-    }
+    let last = last.as_ref().filter(|last| last.generation.is_current())?;
+    Some(match &take(fd, room, flags, control) {
+        Ok(taken) if taken.sender.path() == last.sender.path() && last.generation.is_current() => {
+            Ok(arrival(taken.received, last.from, room, flags))
+        }
+        Ok(taken) => receive_carefully(fd, room, flags, control, Some(taken)),
+        Err(errno) => Err((*errno).into()),
+    })
 }
 
 /// A socket that is being received on.

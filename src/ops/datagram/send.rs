@@ -62,6 +62,7 @@ fn with_plan_from_memory<T>(fd: Fd, message: &Outgoing<'_>, work: impl FnOnce(&P
     let mut last = table::plan::last_send(fd);
     if !last.as_ref().is_some_and(fits) {
         replan(fd, message, &mut last);
+        keep(fd, message, &last);
     }
     last.as_ref().map(|last| work(&last.plan))
 }
@@ -78,6 +79,10 @@ fn replan(fd: Fd, message: &Outgoing<'_>, last: &mut Option<LastSend>) {
         let largest = socket.sender.largest_bare.min(largest_datagram(Family::V4) as u32);
         Some(LastSend { plan, generation: socket.generation?, given: message.to.map(Sockaddr::of), largest })
     });
+}
+
+#[inline(never)]
+fn keep(fd: Fd, message: &Outgoing<'_>, last: &Option<LastSend>) {
     if let Some(last) = last.filter(|last| is_repeatable(message) && last.given.is_none_or(|given| !given.overflowed()))
     {
         table::plan::remember_send(fd, last);

@@ -31,7 +31,6 @@ pub fn get(socket: &mut Socket, level: c_int, name: c_int) -> Option<Result<Valu
         (SOCKET, libc::SO_TYPE) => Ok(int(identity(tag.kind).0)),
         (SOCKET, libc::SO_PROTOCOL) => Ok(int(identity(tag.kind).1)),
         (SOCKET, libc::SO_ACCEPTCONN) => Ok(int((tag.phase == Phase::Listening).into())),
-        (SOCKET, libc::SO_ERROR) => Ok(int(take_error(socket).map_or(0, |errno| errno.0))),
         (SOCKET, libc::SO_SNDBUF | libc::SO_RCVBUF) => buffers::get(socket, name).map(int),
         (SOCKET, libc::SO_PEERNAME) => address::peer(socket).map(|address| Value::of(&address)),
         // An IP socket knows no process or user at the other end.
@@ -67,7 +66,7 @@ fn identity(kind: Kind) -> (c_int, c_int) {
     }
 }
 
-fn take_error(socket: &mut Socket) -> Option<Errno> {
+pub fn take_error(socket: &mut Socket) -> Option<Errno> {
     match socket.tag.kind {
         Kind::Tcp => reset::take_error(socket),
         Kind::Udp => error::report(socket).err().inspect(|_| notice::withdraw(socket.fd)),

@@ -13,7 +13,18 @@ use crate::sys::errno::{ENOPROTOOPT, EOPNOTSUPP};
 use crate::sys::{Result, socket};
 
 /// The option's value, which the caller has `room` bytes for.
+#[inline(always)]
 pub fn get(socket: &mut Socket, level: c_int, name: c_int, room: usize) -> Result<Value> {
+    // The one that changes the socket, which takes too much stack to do beneath the rest.
+    if (level, name) == (SOCKET, libc::SO_ERROR) {
+        let errno = computed::take_error(socket).map_or(0, |errno| errno.0).to_ne_bytes();
+        return Ok(Value::of(errno.get(..room).unwrap_or(&errno)));
+    }
+    look_up(socket, level, name, room)
+}
+
+#[inline(never)]
+fn look_up(socket: &mut Socket, level: c_int, name: c_int, room: usize) -> Result<Value> {
     if !has_level(socket, level) {
         return Err(if socket.tag.family == Family::V4 { EOPNOTSUPP } else { ENOPROTOOPT });
     }

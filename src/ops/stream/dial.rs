@@ -54,12 +54,13 @@ pub fn attempt(socket: &mut Socket, to: Address, manner: Manner) -> Result<()> {
         keep_source(socket, flow)?;
     }
     match dial(socket, &mut flow, name, manner) {
+        Ok(named) if socket.settings().capture.is_some() => section::run(|| establish(socket, flow, named, manner)),
         Ok(named) => establish(socket, flow, named, manner),
-        Err(ECONNREFUSED) => fail(socket, flow, Pending::Refused, manner),
+        Err(ECONNREFUSED) => section::run(|| fail(socket, flow, Pending::Refused, manner)),
         // Another thread or process has made the same attempt.
         Err(EISCONN) if manner == Manner::Again => Ok(()),
         Err(errno @ (EAGAIN | EINPROGRESS | EINTR)) if socket.tag.kind == Kind::Tcp => {
-            leave_pending(socket, flow).and(Err(errno))
+            section::run(|| leave_pending(socket, flow)).and(Err(errno))
         }
         Err(errno) => Err(errno),
     }
