@@ -31,6 +31,7 @@ const MAX_SOCKETS: &CStr = c"SOCKET_WRAPPER_MAX_SOCKETS";
 const FAKE_PEERCRED: &CStr = c"SOCKET_WRAPPER_FAKE_PEERCRED";
 const SEQPACKET_FALLBACK: &CStr = c"SOCKET_WRAPPER_ALLOW_DGRAM_SEQPACKET_FALLBACK";
 const QUIRKS: &CStr = c"SOCKET_WRAPPER_QUIRKS";
+const LAN: &CStr = c"SOCKET_WRAPPER_LAN";
 const LD_PRELOAD: &CStr = c"LD_PRELOAD";
 
 pub struct Settings {
@@ -39,6 +40,8 @@ pub struct Settings {
     pub host: Host,
     /// `None` if the variable is bad.
     subnet: Option<Subnet>,
+    /// On a LAN, the addresses at which `swrap` answers DNS.
+    pub name_servers: variable::NameServers,
     pub mtu: u16,
     pub any_address: bool,
     pub quirks: Quirks,
@@ -103,6 +106,7 @@ fn fingerprint() -> u64 {
         FAKE_PEERCRED,
         SEQPACKET_FALLBACK,
         QUIRKS,
+        LAN,
     ];
     // In a program with a `getenv` of its own, as bash is, only that knows the truth.
     let quick = real::is_libc_getenv().then(|| environment::hash_variables(b"SOCKET_WRAPPER_")).flatten();
@@ -201,11 +205,18 @@ impl Settings {
         const NO_SWITCH: &str = "neither 0 nor 1; using 0";
         let subnet = |value: &[u8]| variable::subnet(value).map(Some);
         let unset = environment::variable(IPV4_NETWORK).is_empty().then_some(Subnet::Loopback);
+        let host = values.parse(DEFAULT_IFACE, variable::host, Host::FIRST, "not a number from 1 to 254; using 1");
+        let subnet = values.parse(IPV4_NETWORK, subnet, unset, "neither 127.0.0.0 nor 10.53.57.0");
+        let name_servers =
+            values.parse(LAN, variable::name_servers, [None; 3], "not one to three addresses; ignoring it");
         Self {
             directory,
             capture,
-            host: values.parse(DEFAULT_IFACE, variable::host, Host::FIRST, "not a number from 1 to 254; using 1"),
-            subnet: values.parse(IPV4_NETWORK, subnet, unset, "neither 127.0.0.0 nor 10.53.57.0"),
+            host,
+            subnet: subnet.map(|subnet| {
+                if subnet == Subnet::Ten && name_servers != [None; 3] { Subnet::Lan(host) } else { subnet }
+            }),
+            name_servers,
             mtu: values.parse(MTU, variable::mtu, variable::DEFAULT_MTU, "not a number from 512 to 32768; using 1500"),
             any_address: values.parse(ANY_ADDRESS, variable::switch, false, NO_SWITCH),
             quirks: values.parse(
@@ -236,6 +247,18 @@ impl Settings {
     pub fn max_sockets(&self) -> usize {
         static MOST: OnceNonZeroUsize = OnceNonZeroUsize::new();
         MOST.get_or_init(|| self.max_sockets.try_into().unwrap_or(core::num::NonZeroUsize::MIN)).get()
+    }
+
+    /// What the subnet in a tag, which has no room to tell of a LAN, is under these settings.
+    #[inline]
+    pub fn view(&self, stored: Subnet) -> Subnet {
+        if stored == Subnet::Ten
+            && let Some(lan @ Subnet::Lan(_)) = self.subnet
+        {
+            lan
+        } else {
+            stored
+        }
     }
 
     /// The IPv4 network, if sockets can be made under these settings at all.

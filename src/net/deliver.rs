@@ -4,13 +4,16 @@
 //! Otherwise a courier takes it.
 
 use wire::label::{CaptureId, Envelope};
+use wire::member::{Reach, Traits};
+use wire::relay::Answer;
 use wire::{Address, Flow, Member, Name, Place, Protocol, Scope};
 
 use super::directory::Access;
 use super::find::{self, Care};
 use super::generation::Generation;
 use super::route::{self, Route};
-use super::{Network, courier, overflow};
+use super::service::Service;
+use super::{Network, courier, overflow, relay};
 use crate::log::log;
 use crate::sys::errno::{EADDRINUSE, EAGAIN, ECONNREFUSED, EMFILE, ENFILE, ENOENT, EPERM, EPIPE, EPROTOTYPE};
 use crate::sys::socket::{self, UnixAddress};
@@ -75,8 +78,7 @@ impl Sender {
     pub fn deliver(&self, envelope: &Envelope, data: Data<'_>) -> Result<Delivery> {
         let (network, flow, mut failure) = (self.network, envelope.flow, None);
         let mut to_member = |member: Member| {
-            let outcome = overflow::exists(network, member.name)
-                .and_then(|behind| self.hand_over(envelope, data, Route::to(&member), behind));
+            let outcome = self.deliver_to(envelope, data, Some(&member));
             failure = failure.or(outcome.err().filter(|errno| !matches!(*errno, ECONNREFUSED | ENOENT | EPROTOTYPE)));
             outcome.is_ok()
         };
@@ -92,6 +94,16 @@ impl Sender {
     fn deliver_unicast(&self, envelope: &Envelope, data: Data<'_>) -> Result<Delivery> {
         let (network, flow) = (self.network, envelope.flow);
         let generation = Generation::read(network.directory(), flow.to.port, Access::Write);
+        if relay::is_on(network) {
+            // No route is remembered, so that each datagram comes this way.
+            let found = find::receiver(network, Protocol::Udp, flow, Care::Sure)
+                .map_err(|errno| network.directory().blame(errno))?;
+            return match self.deliver_to(envelope, data, found.map(|found| found.member).as_ref()) {
+                Err(ECONNREFUSED | ENOENT) => self.unclaimed(envelope, data),
+                Err(EPROTOTYPE) => Ok(Delivery::Quic),
+                outcome => outcome,
+            };
+        }
         let look = |care| {
             let Some(found) = find::receiver(network, Protocol::Udp, flow, care)? else { return Ok(None) };
             let (route, behind) = (Route::to(&found.member), overflow::exists(network, found.member.name)?);
@@ -112,7 +124,52 @@ impl Sender {
                 outcome => return outcome.map(|()| Delivery::Sent),
             }
         }
-        network.directory().check().map(|()| Delivery::Refused)
+        self.unclaimed(envelope, data)
+    }
+
+    /// Hands a datagram to `receiver`, unless a fault strikes it. `ECONNREFUSED` if it finds nobody.
+    fn deliver_to(&self, envelope: &Envelope, data: Data<'_>, receiver: Option<&Member>) -> Result<Delivery> {
+        let network = self.network;
+        let goes_around =
+            receiver.map_or(network.has_name_service(envelope.flow.to), |it| it.traits.contains(Traits::ORIGINAL));
+        let answer = if goes_around || !relay::is_on(network) {
+            Answer::Pass
+        } else {
+            relay::offer(network, envelope, receiver, data)?
+        };
+        match (answer, receiver) {
+            (Answer::Pass, Some(member)) => self
+                .hand_over(envelope, data, Route::to(member), overflow::exists(network, member.name)?)
+                .map(|()| Delivery::Sent),
+            (Answer::Pass, None) => Err(ECONNREFUSED),
+            (Answer::Refused, _) => Ok(Delivery::Refused),
+            _ => Ok(Delivery::Sent),
+        }
+    }
+
+    /// A datagram for a port that no program has is refused, unless it is a question for a LAN's name service.
+    #[cold]
+    fn unclaimed(&self, envelope: &Envelope, data: Data<'_>) -> Result<Delivery> {
+        const NAMES: Service = Service {
+            file: wire::variable::NAME_SERVICE,
+            kind: libc::SOCK_STREAM,
+            title: "the DNS of swrap run --lan",
+        };
+        let (network, mut answer) = (self.network, [0; 1024]);
+        if !network.has_name_service(envelope.flow.to) {
+            return network.directory().check().map(|()| Delivery::Refused);
+        }
+        let len = NAMES.ask(network, &(data.len() as u16).to_be_bytes(), data, None, &mut answer)?;
+        if let Some(answer) = answer.get(2..len) {
+            let back = Route { reach: Reach { name: self.name, wildcard: false, dual: false }, original: false };
+            self.hand_over(
+                &Envelope::plain(envelope.flow.reversed(), 0),
+                Data::of(answer),
+                back,
+                overflow::exists(network, self.name)?,
+            )?;
+        }
+        Ok(Delivery::Sent)
     }
 
     /// `behind` says that earlier datagrams wait in the receiver's overflow.

@@ -16,7 +16,7 @@ use crate::sys::mutex::Mutex;
 use crate::sys::shared::{self, Common, Hints, Window};
 use crate::sys::{Result, time};
 
-pub const FILE: &[u8] = b"swrap.hints";
+pub const FILE: &[u8] = wire::relay::HINTS.as_bytes();
 /// A sender that has paused for this long makes sure that the file is still there.
 const PAUSE: Duration = Duration::from_millis(20);
 
@@ -91,7 +91,7 @@ fn map(directory: Directory, access: Access) -> Result<()> {
                 .inspect_err(|_| _ = file.status().map(|now| (now.size < len).then(|| directory.remove(FILE))))?;
         }
         mapping.location.store(0, Release);
-        mapping.window.show(file)?;
+        note_relay(directory, mapping.window.show(file)?);
         mapping.file.store(status.identity, Relaxed);
         mapping.location.store(core::ptr::from_ref(directory.location).addr(), Release);
         MAPPED.store(count + 1, Release);
@@ -99,6 +99,15 @@ fn map(directory: Directory, access: Access) -> Result<()> {
         Ok(())
     };
     directory.with_file(FILE, access, show).map(|_| _ = join_format_1())
+}
+
+/// A relay marks the hints that it finds, but the file may be newer than the relay, or older than its death.
+fn note_relay(directory: Directory, hints: &Hints) {
+    let noted = hints.relayed.load(Acquire);
+    match directory.status(wire::relay::CONTROL.as_bytes()).map(|file| u32::from(file.is_some())) {
+        Ok(present) if present != noted => hints.relayed.store(present, Release),
+        _ => {}
+    }
 }
 
 /// For a sender that rests on memory alone. After a pause it looks whether the harness has cleaned up meanwhile.

@@ -12,8 +12,10 @@ pub mod members;
 mod network;
 pub mod overflow;
 pub mod ports;
+pub mod relay;
 pub mod release;
 pub mod roster;
 mod route;
+mod service;
 
 pub use network::Network;

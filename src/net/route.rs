@@ -34,8 +34,9 @@ const HASH: u64 = !0 << 20;
 /// The place and the hash of the route for `flow` in this generation of its port.
 #[inline]
 fn key(network: Network, flow: Flow, generation: &Generation) -> (usize, u64) {
+    let host = if let wire::Subnet::Lan(own) = network.subnet { own.number().into() } else { 0 };
     let machine =
-        wire::Address { port: 0, ..flow.to }.hash(core::ptr::from_ref(network.settings.directory).addr() as u64);
+        wire::Address { port: host, ..flow.to }.hash(core::ptr::from_ref(network.settings.directory).addr() as u64);
     (usize::from(flow.to.port ^ machine as u16), generation.hash(machine))
 }
 

@@ -43,7 +43,7 @@ fn bind_address(socket: &mut Socket, address: Address) -> Result<()> {
     {
         return Err(EINVAL);
     }
-    if !socket.network().has(address.ip) && !binds_freely(socket) {
+    if !socket.network().is_local(address.ip) && !binds_freely(socket) {
         return Err(EADDRNOTAVAIL);
     }
     if taken {

@@ -67,6 +67,9 @@ pub fn route(network: Network, tag: &Tag, name: Option<Name>, bound: IpAddr, mut
     match subnet.scope(to.ip) {
         _ if to.ip.is_ipv4() && tag.has(Flags::V6_ONLY) || !network.has(to.ip) => return Err(ENETUNREACH),
         _ if to.ip.is_ipv6() && bound.is_ipv4() => return Err(EAFNOSUPPORT),
+        Scope::Host(host) if subnet.is_private(bound) && subnet.owner(bound) != Some(host) => {
+            return Err(if bound.is_ipv4() { EINVAL } else { ENETUNREACH });
+        }
         Scope::Broadcast | Scope::Multicast if tag.kind != Kind::Udp => return Err(ENETUNREACH),
         // An IPv6 socket keeps a mapped broadcast address as its source, and nothing is routed from there.
         _ if tag.family == Family::V6 && subnet.scope(bound) == Scope::Broadcast => return Err(ENETUNREACH),

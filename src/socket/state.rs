@@ -73,7 +73,7 @@ impl Socket {
             return None;
         };
         let settings = entry::get(fd).map(|entry| entry.settings).or_else(config::current_or_last)?;
-        let socket = Self { fd, tag: Stored(tag), settings, store };
+        let socket = Self { fd, tag: Stored(Tag { subnet: settings.view(tag.subnet), ..tag }), settings, store };
         if table::class(fd) != socket.class() || tag.phase == Phase::SynSent && !entry::PENDING.contains(fd) {
             socket.relearn();
         }
@@ -95,7 +95,7 @@ impl Socket {
     /// The socket as other calls have left it since. `EBADF` if one of them has closed it.
     pub fn again(&self) -> Result<Self> {
         let (tag, store) = read_tag(self.fd)?.ok_or(EBADF)?;
-        Ok(Self { tag: Stored(tag), store, ..*self })
+        Ok(Self { tag: Stored(Tag { subnet: self.settings.view(tag.subnet), ..tag }), store, ..*self })
     }
 
     /// Notes in the table that `copy` is the same socket.
@@ -237,6 +237,15 @@ impl Socket {
     /// From this end to its peer.
     pub fn flow(&self) -> Option<Flow> {
         self.peer().map(|to| Flow { from: self.local(), to })
+    }
+
+    /// Whether the machine, or the host on a LAN, has an interface with this index.
+    pub fn knows_interface(&self, index: c_int) -> bool {
+        if matches!(self.tag.subnet, wire::Subnet::Lan(_)) {
+            matches!(index, 1 | 2)
+        } else {
+            socket::knows_interface(self.fd, index)
+        }
     }
 
     /// Whether `SO_LINGER` is on, with no time to linger.

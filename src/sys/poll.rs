@@ -31,6 +31,13 @@ pub fn wait(entries: &mut [pollfd], timeout: Option<Duration>) -> Result<usize> 
     unsafe { waiting!(SYS_ppoll, entries.as_mut_ptr(), entries.len(), time, 0, 0) }
 }
 
+/// Whether `fd` becomes readable in `time`. Only in a section.
+pub fn await_input(fd: Fd, time: Duration) -> bool {
+    let (mut entry, mut time) = (pollfd { fd: fd.0, events: libc::POLLIN, revents: 0 }, time::to_timespec(time));
+    // SAFETY: both are writable.
+    unsafe { raw!(SYS_ppoll, &raw mut entry, 1, &raw mut time, 0, 0) == Ok(1) }
+}
+
 /// The events that an epoll set has now.
 pub fn take_events(set: Fd, room: &mut [epoll_event]) -> Result<usize> {
     // SAFETY: the events are writable.

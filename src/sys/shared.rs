@@ -32,11 +32,17 @@ pub struct Common {
 pub struct Hints {
     pub common: Common,
     pub has_intents: AtomicU32,
+    /// See `net::relay`.
+    pub relayed: AtomicU32,
     /// For later releases, so that the rest need not move.
-    spare: [AtomicU32; 1023],
+    spare: [AtomicU32; 1022],
     /// See `net::intent`.
     pub intents: [[AtomicU32; 8]; 8192],
 }
+
+const _: () = assert!(
+    size_of::<Hints>() == wire::relay::HINTS_LEN && core::mem::offset_of!(Hints, relayed) == wire::relay::RELAYED_AT
+);
 
 // SAFETY: integers.
 unsafe impl Zeroed for Common {}

@@ -131,8 +131,8 @@ pub fn break_off(fd: Fd) -> Result<()> {
     let listener = helper(libc::SOCK_STREAM)?;
     // For an empty name the kernel picks an abstract one.
     bind(*listener, &UnixAddress::new(b"")).and_then(|()| listen(*listener, 1))?;
-    connect(fd, &UnixAddress::new(name(*listener)?.path()))?;
-    // A child that was forked just now would keep the listener open.
+    let _ = connect(fd, &UnixAddress::new(name(*listener)?.path()));
+    // A child that was forked just now would keep the listener open, and the relay may have connected the socket.
     shutdown(fd, libc::SHUT_RDWR)
 }
 
@@ -245,6 +245,22 @@ pub fn send_to(fd: Fd, data: Data<'_>, to: &UnixAddress) -> Result<()> {
         let message = msghdr { msg_name: ptr::from_ref(to).cast_mut().cast(), msg_namelen: to.len, ..message(&data) };
         raw!(SYS_sendmsg, fd.0, &raw const message, flags).map(drop)
     }
+}
+
+/// Sends `bytes` on a connected socket without waiting, and with them a copy of `enclosed`.
+pub fn send_enclosing(fd: Fd, bytes: &[u8], enclosed: Option<Fd>) -> Result<()> {
+    let (data, mut control) = (Data::of(bytes), [0; 24]);
+    let mut rights = wire::control::Writer { buffer: &mut control, used: 0, truncated: false };
+    enclosed.into_iter().for_each(|enclosed| rights.put(SOL_SOCKET, libc::SCM_RIGHTS, &enclosed.0.to_ne_bytes()));
+    let message = msghdr { msg_controllen: rights.used, msg_control: control.as_mut_ptr().cast(), ..message(&data) };
+    // SAFETY: the message and its parts are readable.
+    unsafe { raw!(SYS_sendmsg, fd.0, &raw const message, MSG_DONTWAIT | MSG_NOSIGNAL) }.map(drop)
+}
+
+/// Receives what waits. It is no cancellation point.
+pub fn take(fd: Fd, room: &mut [u8]) -> Result<usize> {
+    // SAFETY: `room` is writable.
+    unsafe { raw!(SYS_recvfrom, fd.0, room.as_mut_ptr(), room.len(), MSG_DONTWAIT, 0, 0) }
 }
 
 /// Sends datagrams without waiting, and gives the number that went.

@@ -1,12 +1,11 @@
 //! `swrap ls`.
 
-use std::fmt::Write;
+use std::env;
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::os::unix::net::{UnixDatagram, UnixStream};
-use std::path::PathBuf;
-use std::{array, env};
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
@@ -15,7 +14,7 @@ use wire::member::{RECORD_LEN, Traits};
 use wire::{Member, Name, Protocol, Subnet, variable};
 
 use crate::owners::{self, Held, Process};
-use crate::settings;
+use crate::{settings, table};
 
 /// One line of the list. Its fields are those of the JSON.
 #[derive(Serialize)]
@@ -111,36 +110,17 @@ fn rows(chosen: Option<Subnet>) -> Result<Vec<Row>> {
 fn table(rows: &[Row]) -> String {
     let cells = |row: &Row| {
         let address = if row.address.contains(':') { format!("[{}]", row.address) } else { row.address.clone() };
-        let processes: Vec<_> =
-            row.processes.iter().map(|it| format!("{} ({})", Escaped(it.name.as_bytes()), it.pid)).collect();
         let detail = [("on", &row.bound), ("to", &row.peer)]
             .map(|(word, text)| text.as_ref().map(|text| format!(" {word} {text}")));
         let state = row.state.to_owned() + &detail.into_iter().flatten().collect::<String>();
-        let processes = if processes.is_empty() { "-".into() } else { processes.join(", ") };
-        [row.protocol.into(), format!("{address}:{}", row.port), state, row.name.clone(), processes]
+        [row.protocol.into(), format!("{address}:{}", row.port), state, row.name.clone(), Process::show(&row.processes)]
     };
-    let heading = ["PROTOCOL", "ADDRESS", "STATE", "NAME", "PROCESS"].map(String::from);
-    let lines: Vec<[String; 5]> = std::iter::once(heading).chain(rows.iter().map(cells)).collect();
-    let [a, b, c, d] = array::from_fn(|column| lines.iter().map(|line| line[column].len()).max().unwrap_or(0));
-    lines.iter().fold(String::new(), |mut text, [protocol, address, state, name, process]| {
-        let _ = writeln!(text, "{protocol:a$}  {address:b$}  {state:c$}  {name:d$}  {process}");
-        text
-    })
+    table::table(["PROTOCOL", "ADDRESS", "STATE", "NAME", "PROCESS"], rows.iter().map(cells))
 }
 
-fn json(rows: &[Row]) -> Result<String> {
-    // serde_json leaves DEL and the C1 controls as they are, and a terminal may act on those.
-    let escape = |letter: char| {
-        if letter.is_control() && letter != '\n' { format!("\\u{:04x}", u32::from(letter)) } else { letter.into() }
-    };
-    Ok(serde_json::to_string_pretty(rows)?.chars().map(escape).collect::<String>() + "\n")
-}
-
-pub fn list(directory: Option<PathBuf>, subnet: Option<Subnet>, as_json: bool) -> Result<String> {
-    let directory =
-        settings::directory(directory, libc::R_OK)?.context("no network: give --dir or set SOCKET_WRAPPER_DIR")?;
+pub fn list(directory: &Path, subnet: Option<Subnet>, as_json: bool) -> Result<String> {
     // From inside, a name is short enough for a Unix address whatever the directory's length.
-    env::set_current_dir(&directory).with_context(|| directory.display().to_string())?;
+    env::set_current_dir(directory).with_context(|| directory.display().to_string())?;
     let rows = rows(subnet)?;
-    if as_json { json(&rows) } else { Ok(table(&rows)) }
+    if as_json { table::json(&rows) } else { Ok(table(&rows)) }
 }

@@ -1,13 +1,19 @@
 //! `swrap`: runs programs on the hosts of a virtual network, and shows what is on it.
 
 mod cli;
+mod connections;
+mod fault;
+mod lab;
 mod library;
 mod list;
 mod owners;
+mod parent;
 mod places;
 mod program;
 mod run;
 mod settings;
+mod table;
+mod watch;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -28,9 +34,23 @@ fn main() -> ExitCode {
 
 fn act(action: Action) -> Result<()> {
     let output = match action {
-        Action::Run { host, force, command } => return run::run(&host, force, &command),
-        Action::Env { host } => settings::Settings::new(&host)?.into_shell(),
-        Action::Ls { dir, network, json } => list::list(dir, network, json)?.into_bytes(),
+        Action::Run { host, lab, command } => return run::run(host, &lab, &command),
+        Action::Env { host } => settings::Settings::new(&host, false)?.into_shell(),
+        Action::Ls(options) => {
+            let network = settings::existing(options.dir.clone())?;
+            let view = || {
+                if options.connections {
+                    connections::list(&network, options.network, options.json)
+                } else {
+                    list::list(&network, options.network, options.json)
+                }
+            };
+            if options.watch {
+                return watch::watch(&network, view);
+            }
+            view()?.into_bytes()
+        }
+        Action::Fault { dir, action } => fault::act(dir, action)?.into_bytes(),
         Action::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "swrap", &mut script);

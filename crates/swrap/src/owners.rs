@@ -1,14 +1,15 @@
 //! The Unix sockets that belong to a network, and the processes that hold them, as `/proc` tells.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
+
 use std::path::{Path, PathBuf};
 
+use seal::census::{holders, identity};
 use serde::Serialize;
-use wire::hash::file_identity;
+use wire::bytes::Escaped;
 use wire::label::{self, Label};
 use wire::{Name, Subnet, variable};
 
@@ -20,9 +21,23 @@ pub struct Process {
     pub name: String,
 }
 
+impl Process {
+    pub fn new(pid: u32) -> Self {
+        let name = fs::read(proc(pid, "comm")).unwrap_or_default();
+        Self { pid, name: String::from_utf8_lossy(name.strip_suffix(b"\n").unwrap_or(&name)).into() }
+    }
+
+    /// A cell of a table.
+    pub fn show(all: &[Self]) -> String {
+        let each: Vec<_> = all.iter().map(|it| format!("{} ({})", Escaped(it.name.as_bytes()), it.pid)).collect();
+        if each.is_empty() { "-".into() } else { each.join(", ") }
+    }
+}
+
 /// A socket that is named in the network.
 pub struct Held {
     pub name: Name,
+    pub inode: u64,
     pub listening: bool,
     /// A stream with a peer.
     pub connected: bool,
@@ -35,32 +50,12 @@ fn proc(pid: u32, file: &str) -> PathBuf {
     Path::new("/proc").join(pid.to_string()).join(file)
 }
 
-fn entries(directory: PathBuf) -> impl Iterator<Item = fs::DirEntry> {
-    fs::read_dir(directory).into_iter().flatten().flatten()
-}
-
-fn identity(path: impl AsRef<Path>) -> Option<u64> {
-    fs::metadata(path).ok().map(|status| file_identity(status.dev(), status.ino()))
-}
-
 fn started_with(pid: u32, variable: &str) -> Option<Vec<u8>> {
     let environment = fs::read(proc(pid, "environ")).ok()?;
     let value = environment
         .split(|&byte| byte == 0)
         .find_map(|entry| entry.strip_prefix(variable.as_bytes())?.strip_prefix(b"="));
     value.map(Vec::from)
-}
-
-/// The processes that we may look into, by the inode of each socket that they hold.
-fn holders() -> HashMap<u64, Vec<u32>> {
-    let mut holders: HashMap<u64, Vec<u32>> = HashMap::new();
-    for pid in entries("/proc".into()).filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
-        let inode = |link: PathBuf| link.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.parse::<u64>().ok();
-        let inodes: HashSet<_> =
-            entries(proc(pid, "fd")).filter_map(|fd| inode(fs::read_link(fd.path()).ok()?)).collect();
-        inodes.into_iter().for_each(|inode| holders.entry(inode).or_default().push(pid));
-    }
-    holders
 }
 
 /// The name in the Unix address `path` of a socket of process `pid`, if it lies in the network with this identity.
@@ -91,7 +86,7 @@ pub fn find(directory: &Path) -> Vec<Held> {
     let (network, mut holders) = (identity(directory).unwrap_or(0), holders());
     // Each network namespace has a table of its own.
     let namespaces: HashMap<_, _> =
-        holders.values().flatten().map(|&pid| (identity(proc(pid, "ns/net")), pid)).collect();
+        holders.values().flat_map(BTreeMap::keys).map(|&pid| (identity(proc(pid, "ns/net")), pid)).collect();
     let tables: Vec<_> = namespaces.into_values().filter_map(|pid| fs::read(proc(pid, "net/unix")).ok()).collect();
     let held = |line: &[u8]| {
         let mut rest = line;
@@ -101,16 +96,14 @@ pub fn find(directory: &Path) -> Vec<Held> {
             (word, rest) = trimmed.split_at(trimmed.iter().position(|&byte| byte == b' ').unwrap_or(trimmed.len()));
             word
         });
-        let pids = holders.remove(&str::from_utf8(inode).ok()?.parse().ok()?)?;
-        let process = |&pid: &u32| {
-            let name = fs::read(proc(pid, "comm")).unwrap_or_default();
-            Process { pid, name: String::from_utf8_lossy(name.strip_suffix(b"\n").unwrap_or(&name)).into() }
-        };
+        let inode = str::from_utf8(inode).ok()?.parse().ok()?;
+        let pids: Vec<_> = holders.remove(&inode)?.into_keys().collect();
         Some(Held {
             name: name_in(network, *pids.first()?, rest.get(1..)?)?,
             listening: flags == LISTENING,
             connected: kind != DATAGRAM && state == CONNECTED,
-            processes: pids.iter().map(process).collect(),
+            inode,
+            processes: pids.iter().copied().map(Process::new).collect(),
             subnet: started_with(*pids.first()?, IPV4_NETWORK)
                 .map_or(Some(Subnet::Loopback), |value| variable::subnet(&value)),
         })

@@ -21,6 +21,8 @@ pub enum CannotRun {
     Failed(PathBuf, io::Error),
     /// The program, and why it would ignore the library.
     WouldEscape(PathBuf, &'static str),
+    /// The same, where the seal puts it on the network.
+    NeedsSeal(PathBuf, &'static str),
 }
 
 impl CannotRun {
@@ -37,6 +39,11 @@ impl fmt::Display for CannotRun {
             }
             Self::Failed(path, _) if self.status() == 127 => write!(out, "{}: command not found", path.display()),
             Self::Failed(path, error) => write!(out, "{}: {error}", path.display()),
+            Self::NeedsSeal(path, why) => write!(
+                out,
+                "{} {why}, so without the seal it would reach the real network, as --force lets it",
+                path.display()
+            ),
             Self::WouldEscape(path, why) => write!(
                 out,
                 "{} {why}, so it would ignore the library and reach the real network; --force runs it anyway",
@@ -62,10 +69,7 @@ fn find(name: &OsStr) -> Option<PathBuf> {
 /// Fails if the program `name`, or its interpreter, would ignore the library. What cannot be found or read passes.
 pub fn check(name: &OsStr) -> Result<(), CannotRun> {
     let programs = std::iter::successors(find(name), |script| interpreter(script)).take(MOST_INTERPRETERS);
-    programs
-        .last()
-        .and_then(|path| Some(CannotRun::WouldEscape(path.clone(), why_it_escapes(&path)?)))
-        .map_or(Ok(()), Err)
+    programs.last().and_then(|path| why_it_escapes(&path)).map_or(Ok(()), Err)
 }
 
 fn interpreter(script: &Path) -> Option<PathBuf> {
@@ -87,17 +91,21 @@ fn has_capabilities(path: &Path) -> bool {
     })
 }
 
-fn why_it_escapes(path: &Path) -> Option<&'static str> {
+fn why_it_escapes(path: &Path) -> Option<CannotRun> {
     let mode = fs::metadata(path).ok()?.mode();
     let privileges = [
         (mode & libc::S_ISUID != 0, "is setuid"),
         (mode & libc::S_ISGID != 0, "is setgid"),
         (places::user() != 0 && has_capabilities(path), "has file capabilities, like a setuid program"),
     ];
-    privileges.into_iter().find(|(holds, _)| *holds).map(|(_, why)| why).or_else(|| why_its_code_escapes(path))
+    privileges
+        .into_iter()
+        .find(|(holds, _)| *holds)
+        .map(|(_, why)| CannotRun::WouldEscape(path.into(), why))
+        .or_else(|| why_its_code_escapes(path))
 }
 
-fn why_its_code_escapes(path: &Path) -> Option<&'static str> {
+fn why_its_code_escapes(path: &Path) -> Option<CannotRun> {
     let mut program = ElfStream::<AnyEndian, _>::open_stream(File::open(path).ok()?).ok()?;
     let machine = if cfg!(target_arch = "x86_64") { elf::abi::EM_X86_64 } else { elf::abi::EM_AARCH64 };
     let mut has_section = |name| matches!(program.section_header_by_name(name), Ok(Some(_)));
@@ -110,10 +118,9 @@ fn why_its_code_escapes(path: &Path) -> Option<&'static str> {
             !loader && !program.segments().iter().any(|segment| segment.p_type == elf::abi::PT_INTERP),
             "is statically linked",
         ),
-        (
-            program.ehdr.e_machine != machine || program.ehdr.class != elf::file::Class::ELF64,
-            "is built for another architecture",
-        ),
     ];
-    reasons.into_iter().find(|(holds, _)| *holds).map(|(_, why)| why)
+    if program.ehdr.e_machine != machine || program.ehdr.class != elf::file::Class::ELF64 {
+        return Some(CannotRun::WouldEscape(path.into(), "is built for another architecture"));
+    }
+    reasons.into_iter().find(|(holds, _)| *holds).map(|(_, why)| CannotRun::NeedsSeal(path.into(), why))
 }

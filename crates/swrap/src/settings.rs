@@ -6,6 +6,8 @@ use std::path::{self, Path, PathBuf};
 use std::{env, fs, io};
 
 use anyhow::{Context, Result, ensure};
+use lan::NameService;
+use wire::{Host, Subnet, variable};
 
 use crate::cli::HostOptions;
 use crate::library;
@@ -13,10 +15,16 @@ use crate::places::FreshNetwork;
 
 const DIR: &str = "SOCKET_WRAPPER_DIR";
 const PCAP_FILE: &str = "SOCKET_WRAPPER_PCAP_FILE";
+const LAN: &str = "SOCKET_WRAPPER_LAN";
+const IFACE: &str = "SOCKET_WRAPPER_DEFAULT_IFACE";
+/// What `LD_PRELOAD` was, while we run without the library.
+pub const KEPT_PRELOAD: &str = "SWRAP_KEPT_PRELOAD";
 pub const IPV4_NETWORK: &str = "SOCKET_WRAPPER_IPV4_NETWORK";
 
 pub struct Settings {
     pub variables: Vec<(&'static str, OsString)>,
+    pub network: PathBuf,
+    pub library: PathBuf,
     /// The network, if we made it.
     pub fresh: Option<FreshNetwork>,
 }
@@ -50,6 +58,26 @@ pub fn directory(given: Option<PathBuf>, mode: i32) -> Result<Option<PathBuf>> {
     })
 }
 
+/// The directory of a network that is to be looked at.
+pub fn existing(given: Option<PathBuf>) -> Result<PathBuf> {
+    directory(given, libc::R_OK)?.context("no network: give --dir or set SOCKET_WRAPPER_DIR")
+}
+
+/// The host that the caller is on.
+pub fn own_host() -> Host {
+    env::var_os(IFACE).and_then(|value| variable::host(value.as_bytes())).unwrap_or(Host::FIRST)
+}
+
+pub fn is_wrapper(entry: &[u8]) -> bool {
+    Path::new(OsStr::from_bytes(entry))
+        .file_name()
+        .is_some_and(|name| name.as_bytes().starts_with(library::FILE_NAME.as_bytes()))
+}
+
+pub fn preloaded(list: &OsStr) -> impl Iterator<Item = &[u8]> {
+    list.as_bytes().split(|byte| b" :".contains(byte)).filter(|entry| !entry.is_empty())
+}
+
 fn check_capture(path: &Path) -> Result<()> {
     ensure!(!path.is_dir(), "is a directory");
     let absolute = path::absolute(path)?;
@@ -58,14 +86,11 @@ fn check_capture(path: &Path) -> Result<()> {
 
 /// `LD_PRELOAD` with `library` last, since a sanitizer must be first, or in the place of another socket_wrapper.
 fn preload(library: &Path) -> OsString {
-    let (old, ours) = (env::var_os("LD_PRELOAD").unwrap_or_default(), library.as_os_str().as_bytes());
-    let is_wrapper = |entry: &[u8]| {
-        Path::new(OsStr::from_bytes(entry))
-            .file_name()
-            .is_some_and(|name| name.as_bytes().starts_with(library::FILE_NAME.as_bytes()))
-    };
-    let entries = old.as_bytes().split(|byte| b" :".contains(byte)).filter(|entry| !entry.is_empty());
-    let mut entries: Vec<_> = entries.map(|entry| if is_wrapper(entry) { ours } else { entry }).collect();
+    let (old, ours) = (
+        env::var_os(KEPT_PRELOAD).or_else(|| env::var_os("LD_PRELOAD")).unwrap_or_default(),
+        library.as_os_str().as_bytes(),
+    );
+    let mut entries: Vec<_> = preloaded(&old).map(|entry| if is_wrapper(entry) { ours } else { entry }).collect();
     if !entries.contains(&ours) {
         entries.push(ours);
     }
@@ -73,25 +98,52 @@ fn preload(library: &Path) -> OsString {
 }
 
 impl Settings {
-    pub fn new(options: &HostOptions) -> Result<Self> {
+    /// `lan` says that the network is to become one, if it is none yet.
+    pub fn new(options: &HostOptions, lan: bool) -> Result<Self> {
         let joined = directory(options.dir.clone(), libc::W_OK)?;
+        let lan = lan || joined.as_deref().is_some_and(NameService::is_in);
+        ensure!(
+            !lan || options.network != Some(Subnet::Loopback),
+            "--network 127.0.0.0: a LAN's network is 10.53.57.0"
+        );
+        // A caller that is on this LAN, or on none, has the right variables already.
+        let enters = lan != env::var_os(LAN).is_some_and(|value| !value.is_empty())
+            && (lan || options.dir.is_some() || joined.is_none());
         let capture = chosen("--pcap", options.pcap.clone(), PCAP_FILE, check_capture)?;
         let library = library::unpack()?;
         let fresh = joined.is_none().then(FreshNetwork::new).transpose()?;
+        let network = joined.or(fresh.as_ref().map(|fresh| fresh.path.clone())).unwrap_or_default();
         let text = |value: Option<String>| value.map(OsString::from);
         let variables = [
             ("LD_PRELOAD", Some(preload(&library))),
-            (DIR, joined.or(fresh.as_ref().map(|fresh| fresh.path.clone())).map(OsString::from)),
+            (DIR, Some(network.clone().into())),
             (PCAP_FILE, capture.map(OsString::from)),
-            ("SOCKET_WRAPPER_DEFAULT_IFACE", text(options.host.map(|host| host.number().to_string()))),
-            (IPV4_NETWORK, text(options.network.map(|subnet| subnet.base().to_string()))),
+            (IFACE, text(options.host.map(|host| host.number().to_string()))),
+            (
+                IPV4_NETWORK,
+                text(options.network.or(lan.then_some(Subnet::Ten)).map(|subnet| subnet.base().to_string())),
+            ),
+            (LAN, text(enters.then(|| if lan { lan::name_servers() } else { String::new() }))),
+            ("SOCKET_WRAPPER_QUIRKS", text((enters && lan).then(|| "none".into()))),
             ("SOCKET_WRAPPER_ANY_ADDRESS", text(options.any_address.then(|| "1".into()))),
             (
                 "SOCKET_WRAPPER_DEBUGLEVEL",
                 text((options.verbose > 0).then(|| (options.verbose.min(2) + 1).to_string())),
             ),
         ];
-        Ok(Self { variables: variables.into_iter().filter_map(|(name, value)| Some((name, value?))).collect(), fresh })
+        Ok(Self {
+            variables: variables.into_iter().filter_map(|(name, value)| Some((name, value?))).collect(),
+            network,
+            library,
+            fresh,
+        })
+    }
+
+    /// The library's variables as the command will have them, each ended by a zero.
+    pub fn environment(&self) -> Vec<u8> {
+        let all = env::vars_os().chain(self.variables.iter().map(|(name, value)| (name.into(), value.clone())));
+        let ours = all.filter(|(name, _)| name.as_bytes().starts_with(b"SOCKET_WRAPPER_"));
+        ours.flat_map(|(name, value)| [name.as_bytes(), b"=", value.as_bytes(), b"\0"].concat()).collect()
     }
 
     /// `export` lines for a POSIX shell. A fresh network stays.

@@ -30,13 +30,17 @@ impl Family {
         }
     }
 
+    pub fn loopback(self) -> IpAddr {
+        if self == Self::V4 { Ipv4Addr::LOCALHOST.into() } else { LOOPBACK_V6 }
+    }
+
     pub fn other(self) -> Self {
         if self == Self::V4 { Self::V6 } else { Self::V4 }
     }
 }
 
 /// An IP address and port. An IPv4-mapped address is always held as the IPv4 one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Address {
     pub ip: IpAddr,
     pub port: u16,
@@ -73,7 +77,7 @@ pub fn mapped(ip: IpAddr) -> Ipv6Addr {
 }
 
 /// One direction of traffic.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Flow {
     pub from: Address,
     pub to: Address,
@@ -122,13 +126,15 @@ pub enum Subnet {
     Loopback,
     /// 10.53.57.N
     Ten,
+    /// The same, as this host sees it: each has a loopback of its own.
+    Lan(Host),
 }
 
 impl Subnet {
     pub fn base(self) -> Ipv4Addr {
         match self {
             Self::Loopback => Ipv4Addr::new(127, 0, 0, 0),
-            Self::Ten => Ipv4Addr::new(10, 53, 57, 0),
+            Self::Ten | Self::Lan(_) => Ipv4Addr::new(10, 53, 57, 0),
         }
     }
 
@@ -154,7 +160,7 @@ impl Subnet {
             _ if ip.is_unspecified() => Scope::Wildcard,
             _ if ip.is_multicast() => Scope::Multicast,
             IpAddr::V4(ip) if ip.is_broadcast() || ip.to_bits() == base | 0x00ff_ffff => Scope::Broadcast,
-            _ if ip.is_loopback() && (ip.is_ipv6() || self == Self::Loopback) => Scope::Local,
+            _ if ip.is_loopback() && (ip.is_ipv6() || self != Self::Ten) => Scope::Local,
             _ => Scope::Foreign,
         }
     }
@@ -164,7 +170,7 @@ impl Subnet {
     pub fn owner(self, ip: IpAddr) -> Option<Host> {
         match self.scope(ip) {
             Scope::Host(host) => Some(host),
-            Scope::Local => Some(Host::FIRST),
+            Scope::Local => Some(if let Self::Lan(own) = self { own } else { Host::FIRST }),
             _ => None,
         }
     }
@@ -172,6 +178,21 @@ impl Subnet {
     /// The address from which a socket on `host`'s wildcard talks to `to`. A reply to it must come back.
     #[inline]
     pub fn source(self, host: Host, to: IpAddr) -> IpAddr {
-        if to == LOOPBACK_V6 && host == Host::FIRST { to } else { self.ip(host, Family::of(to)) }
+        match self {
+            Self::Lan(_) if to.is_loopback() || to.is_unspecified() => Family::of(to).loopback(),
+            _ if to == LOOPBACK_V6 && host == Host::FIRST => to,
+            _ => self.ip(host, Family::of(to)),
+        }
+    }
+
+    /// Whether `ip` means another socket on each host.
+    #[inline]
+    pub fn is_private(self, ip: IpAddr) -> bool {
+        matches!(self, Self::Lan(_)) && ip.is_loopback()
+    }
+
+    /// The index of the interface that has `ip`: `lo`, or on a LAN also `eth0`.
+    pub fn interface(self, ip: IpAddr) -> i32 {
+        if matches!(self, Self::Lan(_)) && !ip.is_loopback() { 2 } else { 1 }
     }
 }

@@ -2,23 +2,21 @@
 
 use core::net::{IpAddr, Ipv4Addr};
 
-use crate::Buffer;
 use crate::address::mapped;
 use crate::bytes::Reader;
+use crate::{Buffer, Subnet};
 
 const HEADER_LEN: usize = 16;
-/// Everything arrives on the loopback interface.
-pub const INTERFACE: i32 = 1;
 
 /// An `in_pktinfo` for a packet that was sent `to` one address and should be answered from `own`.
-pub fn packet_info_v4(own: IpAddr, to: IpAddr) -> Buffer<20> {
+pub fn packet_info_v4(subnet: Subnet, own: IpAddr, to: IpAddr) -> Buffer<20> {
     let octets = |ip| mapped(ip).to_ipv4_mapped().unwrap_or(Ipv4Addr::UNSPECIFIED).octets();
-    *Buffer::of(&INTERFACE.to_ne_bytes()).put(&octets(own)).put(&octets(to))
+    *Buffer::of(&subnet.interface(to).to_ne_bytes()).put(&octets(own)).put(&octets(to))
 }
 
 /// An `in6_pktinfo`.
-pub fn packet_info_v6(to: IpAddr) -> Buffer<20> {
-    *Buffer::new().put_ip(to).put(&INTERFACE.to_ne_bytes())
+pub fn packet_info_v6(subnet: Subnet, to: IpAddr) -> Buffer<20> {
+    *Buffer::new().put_ip(to).put(&subnet.interface(to).to_ne_bytes())
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

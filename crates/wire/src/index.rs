@@ -4,7 +4,6 @@
 //! of each class is enough to judge a `bind` or to find a receiver. The index is a sorted list of keys, each made of
 //! a topic, a class, the socket's age and its slot in the roster.
 
-use crate::address::LOOPBACK_V6;
 use crate::hash::{hash, mix};
 use crate::member::Traits;
 use crate::{Address, Member, Name};
@@ -61,7 +60,7 @@ fn keys_of(slot: u16, record: Option<&Member>) -> [u128; KEYS_PER_SLOT] {
         return [own, 0, 0];
     }
     // All that `Member::local_ip` asks of a peer.
-    let peer = member.peer.map_or(0, |peer| 1 + u64::from(peer.ip.is_ipv6()) + u64::from(peer.ip == LOOPBACK_V6));
+    let peer = member.peer.map_or(0, |peer| 1 + u64::from(peer.ip.is_ipv6()) + 2 * u64::from(peer.ip.is_loopback()));
     let place = hash(mix(peer, member.traits.bits().into()), &Name { slot: 0, ..member.name }.file());
     let class = Address { ip: member.ip, port: 0 }.hash(place) & !SPREAD;
     let spread = u64::from(member.traits.contains(Traits::REUSE_PORT) && member.peer.is_none());

@@ -19,6 +19,7 @@ pub mod life;
 pub mod member;
 pub mod name;
 pub mod queue;
+pub mod relay;
 pub mod seccomp;
 pub mod sockaddr;
 pub mod tag;

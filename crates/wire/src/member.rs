@@ -134,7 +134,10 @@ impl Member {
 
     /// The host that the socket is on. Each foreign address is a machine of its own.
     pub fn host(&self, subnet: Subnet) -> Option<Host> {
-        self.name.host().or(subnet.owner(self.ip))
+        match self.name.place {
+            Place::Host(host, _) | Place::Private(host, _) => Some(host),
+            Place::Other(_) => subnet.owner(self.ip),
+        }
     }
 
     /// Whether some address is both sockets'.
@@ -162,7 +165,8 @@ impl Member {
 
     /// The socket's claim on unicast `flow`, if it has one. The greatest claim receives.
     pub fn claim(&self, subnet: Subnet, flow: Flow) -> Option<(u8, u64)> {
-        let exact = self.local_ip(subnet) == flow.to.ip;
+        let elsewhere = subnet.is_private(flow.to.ip) && self.host(subnet) != subnet.owner(flow.to.ip);
+        let exact = self.local_ip(subnet) == flow.to.ip && !elsewhere;
         let covered = self.takes_any(subnet, flow.to.family()) && self.name.host() == subnet.owner(flow.to.ip);
         let open = self.name.protocol == Protocol::Udp || self.traits.contains(Traits::LISTENING);
         if !(open && (exact || covered) && self.hears(flow.from)) {
@@ -201,6 +205,7 @@ impl Reach {
         if let (true, Place::Host(host, family)) = (self.wildcard, self.name.place) {
             flow.to.ip = match flow.from.ip {
                 LOOPBACK_V6 if host == Host::FIRST => LOOPBACK_V6,
+                ip if subnet.is_private(ip) => sender.family().loopback(),
                 _ => subnet.ip(host, if self.dual { sender.family() } else { family }),
             };
         }

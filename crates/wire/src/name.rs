@@ -1,7 +1,8 @@
 //! The name of a socket's file in the network directory.
 //!
 //! `T0A0007` is TCP port 7 on host 10, as in the C original. An address that is no host's is spelled out, as in
-//! `t7F000101-0007`. Further sockets at one address add a slot: `T0A0007.1`.
+//! `t7F000101-0007`. On a LAN a loopback address adds its host: `t7F000001@0A-0007`. Further sockets at one address
+//! add a slot: `T0A0007.1`.
 
 use core::fmt;
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -43,6 +44,8 @@ impl Protocol {
 pub enum Place {
     Host(Host, Family),
     Other(IpAddr),
+    /// On the loopback of a host in a LAN.
+    Private(Host, IpAddr),
 }
 
 impl Place {
@@ -52,6 +55,7 @@ impl Place {
         match subnet.scope(ip) {
             Scope::Host(owner) => Self::Host(owner, Family::of(ip)),
             Scope::Wildcard | Scope::Broadcast | Scope::Multicast => Self::Host(host, Family::of(ip)),
+            Scope::Local if subnet.is_private(ip) => Self::Private(host, ip),
             Scope::Local | Scope::Foreign => Self::Other(ip),
         }
     }
@@ -70,7 +74,7 @@ impl Name {
     pub fn address(self, subnet: Subnet) -> Address {
         let ip = match self.place {
             Place::Host(host, family) => subnet.ip(host, family),
-            Place::Other(ip) => ip,
+            Place::Other(ip) | Place::Private(_, ip) => ip,
         };
         Address { ip, port: self.port }
     }
@@ -78,14 +82,14 @@ impl Name {
     pub fn family(self) -> Family {
         match self.place {
             Place::Host(_, family) => family,
-            Place::Other(ip) => Family::of(ip),
+            Place::Other(ip) | Place::Private(_, ip) => Family::of(ip),
         }
     }
 
     pub fn host(self) -> Option<Host> {
         match self.place {
             Place::Host(host, _) => Some(host),
-            Place::Other(_) => None,
+            Place::Other(_) | Place::Private(..) => None,
         }
     }
 
@@ -100,12 +104,16 @@ impl Name {
         let shortest = |value: u128| (128 - value.leading_zeros()).div_ceil(4).max(1);
         match self.place {
             Place::Host(host, _) => out.put(&[letter]).put_hex(host.number().into(), 2),
-            Place::Other(ip) => {
+            Place::Other(ip) | Place::Private(_, ip) => {
                 let bits = match ip {
                     IpAddr::V4(ip) => ip.to_bits().into(),
                     IpAddr::V6(ip) => ip.to_bits(),
                 };
-                out.put(&[letter.to_ascii_lowercase()]).put_hex(bits, shortest(bits)).put(b"-")
+                out.put(&[letter.to_ascii_lowercase()]).put_hex(bits, shortest(bits));
+                if let Place::Private(host, _) = self.place {
+                    out.put(b"@").put_hex(host.number().into(), 2);
+                }
+                out.put(b"-")
             }
         }
         .put_hex(self.port.into(), 4);
@@ -136,11 +144,15 @@ impl Name {
             (Place::Host(Host::new(hex(host)? as u8)?, family), rest)
         } else {
             let (digits, rest) = rest.split_at_checked(memchr::memchr(b'-', rest)?)?;
+            let (digits, host) = match digits {
+                [digits @ .., b'@', high, low] => (digits, Some(Host::new(hex(&[*high, *low])? as u8)?)),
+                _ => (digits, None),
+            };
             let ip = match family {
                 Family::V4 => Ipv4Addr::from_bits(unpadded_hex(digits)?).into(),
                 Family::V6 => Ipv6Addr::from_bits(unpadded_hex(digits)?).into(),
             };
-            (Place::Other(ip), rest.get(1..)?)
+            (host.map_or(Place::Other(ip), |host| Place::Private(host, ip)), rest.get(1..)?)
         };
         let (port, rest) = rest.split_at_checked(4)?;
         let slot = if rest.is_empty() { 0 } else { unpadded_hex(rest.strip_prefix(b".")?)? };

@@ -201,7 +201,7 @@ impl Tag {
             (far, 9),
             (self.near as u64, 3),
             (self.phase as u64, 3),
-            (self.subnet as u64, 1),
+            ((self.subnet != Subnet::Loopback).into(), 1),
             (self.family as u64, 1),
             (self.kind as u64, 3),
         ];

@@ -1,5 +1,7 @@
 //! The values of the `SOCKET_WRAPPER_*` variables. Each parser answers `None` to a bad one.
 
+use core::net::IpAddr;
+
 use crate::{Host, Subnet};
 
 pub const DEFAULT_MTU: u16 = 1500;
@@ -60,4 +62,18 @@ pub enum Quirks {
 pub fn quirks(value: &[u8]) -> Option<Quirks> {
     let words = [("none", Quirks::None), ("all", Quirks::All)];
     words.iter().find(|(word, _)| value.trim_ascii().eq_ignore_ascii_case(word.as_bytes())).map(|row| row.1)
+}
+
+/// The stream socket in the directory at which `swrap` answers DNS for a LAN, in the framing of TCP.
+pub const NAME_SERVICE: &str = ".swrap.dns";
+
+/// The addresses of a LAN's name servers, as many as glibc uses.
+pub type NameServers = [Option<IpAddr>; 3];
+
+pub fn name_servers(value: &[u8]) -> Option<NameServers> {
+    let (mut servers, mut words) = ([None; 3], str::from_utf8(value).ok()?.split(','));
+    for (server, word) in servers.iter_mut().zip(&mut words) {
+        *server = Some(word.parse().ok()?);
+    }
+    words.next().is_none().then_some(servers)
 }

@@ -11,7 +11,7 @@ use wire::{Address, Buffer, Family, Flow, Protocol};
 use crate::config;
 use crate::log::{Shown, log};
 use crate::net::find::{self, Care};
-use crate::net::members;
+use crate::net::{members, relay};
 use crate::ops::stream::dial::{self, Manner};
 use crate::ops::{destination, lifecycle};
 use crate::socket::{Change, Socket};
@@ -67,7 +67,8 @@ pub fn pin(socket: &Socket) {
             Some(peer) => network.directory().reach(socket.fd, &peer.member.name.file(), socket::connect),
             None => socket::disconnect(socket.fd),
         };
-    if socket.tag.has(Flags::EXPOSED) {
+    // That would go around a relay.
+    if socket.tag.has(Flags::EXPOSED) && !relay::is_on(network) {
         let _ = section::run(follow_peer);
     }
 }

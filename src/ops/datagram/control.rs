@@ -74,8 +74,8 @@ fn write_reports(snapshot: &Snapshot, envelope: &Envelope, out: &mut Writer<'_>)
         }
         let mut data = Buffer::<28>::new();
         match content {
-            Content::PacketInfoV4 => data.put(&packet_info_v4(own, to.ip)),
-            Content::PacketInfoV6 => data.put(&packet_info_v6(to.ip)),
+            Content::PacketInfoV4 => data.put(&packet_info_v4(snapshot.tag.subnet, own, to.ip)),
+            Content::PacketInfoV6 => data.put(&packet_info_v6(snapshot.tag.subnet, to.ip)),
             Content::Hops => data.put(&c_int::from(envelope.hops).to_ne_bytes()),
             Content::ClassByte => data.put(&[envelope.class]),
             Content::Class => data.put(&c_int::from(envelope.class).to_ne_bytes()),

@@ -8,7 +8,7 @@ use wire::sockaddr;
 use wire::tag::{Flags, Kind, Phase};
 
 use super::buffers;
-use super::table::{Value, int};
+use super::table::{LAN_INTERFACES, Value, int};
 use crate::config;
 use crate::ops::datagram::notice;
 use crate::ops::stream::{reset, state};
@@ -35,6 +35,10 @@ pub fn get(socket: &mut Socket, level: c_int, name: c_int) -> Option<Result<Valu
         (SOCKET, libc::SO_PEERNAME) => address::peer(socket).map(|address| Value::of(&address)),
         // An IP socket knows no process or user at the other end.
         (SOCKET, libc::SO_PEERCRED) => Ok(*Value::of(&[0; 4]).put(&[0xff; 8])),
+        (SOCKET, libc::SO_BINDTOIFINDEX) => Ok(int(socket.option(level, name)?)),
+        (SOCKET, libc::SO_BINDTODEVICE) => {
+            Ok(*Value::of(LAN_INTERFACES.get(socket.option(level, libc::SO_BINDTOIFINDEX)? as usize)?).put(&[0]))
+        }
         (SOCKET, libc::SO_PEERSEC) => Err(ENOPROTOOPT),
         (SOCKET, libc::SO_PEERGROUPS | libc::SO_PEERPIDFD) => Err(Errno(libc::ENODATA)),
         // No address was translated, which is what connection tracking says with this error.
@@ -82,7 +86,15 @@ fn packet_info(socket: &Socket, level: c_int) -> Value {
     let (mut buffer, ip) = ([0; 40], socket.local().ip);
     let mut out = Writer { buffer: &mut buffer, used: 0, truncated: false };
     if socket.option(level, asking).is_some() {
-        out.put(level, kind, &if level == IP { control::packet_info_v4(ip, ip) } else { control::packet_info_v6(ip) });
+        out.put(
+            level,
+            kind,
+            &if level == IP {
+                control::packet_info_v4(socket.tag.subnet, ip, ip)
+            } else {
+                control::packet_info_v6(socket.tag.subnet, ip)
+            },
+        );
     }
     Value::of(out.buffer.get(..out.used).unwrap_or_default())
 }

@@ -12,7 +12,7 @@ use wire::{Buffer, Family, Scope, sockaddr};
 
 use crate::socket::{Change, Socket};
 use crate::sys::errno::{EADDRINUSE, EADDRNOTAVAIL, EINVAL, ENOBUFS, ENODEV};
-use crate::sys::{Errno, Result, socket};
+use crate::sys::{Errno, Result};
 
 /// The C structures that name a group.
 #[derive(Clone, Copy)]
@@ -47,8 +47,8 @@ pub fn change(socket: &mut Socket, level: c_int, name: c_int, given: &[u8]) -> O
     Some(parsed.ok_or(EINVAL).and_then(|(wanted, index, address)| {
         let interface = match (index, socket.tag.subnet.scope(address.into())) {
             (0, Scope::Foreign) => address.to_bits() as c_int,
-            (0, _) => wire::control::INTERFACE,
-            _ if socket::knows_interface(socket.fd, index) || name != join => index,
+            (0, _) => socket.tag.subnet.interface(address.into()),
+            _ if socket.knows_interface(index) || name != join => index,
             _ => return Err(ENODEV),
         };
         apply(socket, name == join, Buffer::<36>::of(&wanted.encode()).put(&interface.to_ne_bytes()))

@@ -8,13 +8,14 @@ use wire::bytes::Reader;
 use wire::tag::{Flags, Kind};
 use wire::variable::Quirks;
 
-use super::table::{self, Store, Value, has_level};
+use super::table::{self, LAN_INTERFACES, Store, Value, has_level};
 use super::{buffers, multicast};
 use crate::log::log;
 use crate::ops::datagram;
 use crate::ops::message::Outgoing;
+use crate::ops::stream::patience;
 use crate::socket::{Change, Socket};
-use crate::sys::errno::{EINVAL, ENOBUFS, ENOENT, ENOPROTOOPT};
+use crate::sys::errno::{EINVAL, ENOBUFS, ENODEV, ENOENT, ENOPROTOOPT};
 use crate::sys::user::Data;
 use crate::sys::{Result, section, socket};
 use crate::table::interest;
@@ -26,7 +27,7 @@ pub fn set(socket: &mut Socket, level: c_int, name: c_int, given: &[u8]) -> Resu
             log!(WARN, "setsockopt", "level {level} has no option {name}; SOCKET_WRAPPER_QUIRKS=all would accept it");
             Err(ENOPROTOOPT)
         }
-        outcome => outcome,
+        outcome => outcome.map(|()| patience::after_option(socket, level, name)),
     }
 }
 
@@ -41,6 +42,11 @@ fn set_as_linux(socket: &mut Socket, level: c_int, name: c_int, given: &[u8]) ->
         }
         (SOCKET, libc::SO_SNDBUF | libc::SO_RCVBUF | libc::SO_SNDBUFFORCE | libc::SO_RCVBUFFORCE) => {
             return buffers::set(socket, name, given);
+        }
+        (SOCKET, libc::SO_BINDTODEVICE | libc::SO_BINDTOIFINDEX)
+            if matches!(socket.tag.subnet, wire::Subnet::Lan(_)) =>
+        {
+            return bind_to_lan_interface(socket, name, given);
         }
         _ => {}
     }
@@ -84,6 +90,17 @@ fn annotate(socket: &mut Socket, level: c_int, name: c_int, value: Option<&[u8]>
         *annex = annex.without(|key, _| purges && key == Key::REFUSED);
         annex.set(Key::option(level, name), value).then_some(()).ok_or(ENOBUFS)
     })
+}
+
+/// The machine need not have a LAN host's interfaces, so the choice is only checked and remembered.
+#[cold]
+fn bind_to_lan_interface(socket: &mut Socket, name: c_int, given: &[u8]) -> Result<()> {
+    let index = match name {
+        libc::SO_BINDTOIFINDEX => Reader(given).int().and_then(|index| usize::try_from(index).ok()),
+        _ => LAN_INTERFACES.iter().position(|known| given.split(|&byte| byte == 0).next() == Some(known)),
+    };
+    let index = index.filter(|&index| index < LAN_INTERFACES.len()).ok_or(ENODEV)? as c_int;
+    annotate(socket, SOCKET, libc::SO_BINDTOIFINDEX, Some(&index.to_ne_bytes()[..]).filter(|_| index != 0))
 }
 
 #[cold]

@@ -9,7 +9,7 @@ use wire::{Buffer, Family};
 use crate::ops::stream::state::{self, State};
 use crate::socket::Socket;
 use crate::sys::errno::{EINVAL, ENODEV, ENOENT, ENOPROTOOPT, EOPNOTSUPP};
-use crate::sys::{Errno, Result, socket};
+use crate::sys::{Errno, Result};
 
 /// Where an option's value is kept.
 #[derive(Clone, Copy)]
@@ -90,8 +90,11 @@ fn unconnected(socket: &Socket, value: c_int) -> Result<c_int> {
     if socket.tag.is_connected() || value < 0 { Err(EINVAL) } else { Ok(value) }
 }
 
+/// The names of a LAN host's interfaces, by their index.
+pub const LAN_INTERFACES: [&[u8]; 3] = [b"", b"lo", b"eth0"];
+
 fn interface(socket: &Socket, index: c_int) -> Result<c_int> {
-    if index == 0 || socket::knows_interface(socket.fd, index) { Ok(index) } else { Err(ENODEV) }
+    if index == 0 || socket.knows_interface(index) { Ok(index) } else { Err(ENODEV) }
 }
 
 /// Linux keeps a count of retransmissions, and gives back the seconds that they take.

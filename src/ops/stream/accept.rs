@@ -10,7 +10,7 @@ use wire::tag::{Flags, Kind, Phase, Tag};
 use wire::{Address, Flow, Name};
 
 use super::wait::{self, Next};
-use super::{defer, pending};
+use super::{defer, patience, pending};
 use crate::config;
 use crate::log::log;
 use crate::net::roster;
@@ -89,6 +89,7 @@ fn adopt(listener: &Socket, fd: Fd, reach: Reach, flow: Flow) -> Result<()> {
     )?;
     buffers::fit_when_needed(&socket);
     socket.conversation().into_iter().for_each(|conversation| conversation.opened());
+    patience::tell(&socket);
     Ok(())
 }
 

@@ -10,11 +10,11 @@ use wire::member::{Reach, Traits};
 use wire::tag::{Flags, Kind, Near, Pending, Phase};
 use wire::{Address, Buffer, Family, Flow, Member, Name, Place};
 
-use super::reset;
 use super::state::{self, State};
+use super::{patience, reset};
 use crate::capture::Conversation;
 use crate::net::find::{self, Care};
-use crate::net::{claim, ports};
+use crate::net::{claim, ports, relay};
 use crate::ops::{destination, error, lifecycle};
 use crate::socket::{Change, Socket, buffers};
 use crate::sys::errno::{
@@ -86,6 +86,7 @@ fn establish(socket: &mut Socket, flow: Flow, named: Flags, manner: Manner) -> R
         buffers::fit(socket, usize::MAX)
     }
     socket.conversation().into_iter().for_each(|conversation| conversation.opened());
+    patience::tell(socket);
     Ok(())
 }
 
@@ -161,6 +162,9 @@ pub fn dissolve(socket: &mut Socket) -> Result<()> {
                 reset::abort(socket)
             }?;
             lifecycle::restart(socket, socket.tag.kind)?;
+        } else if was_pending && socket::peer_name(socket.fd).is_ok() {
+            // The relay has connected it to keep it waiting.
+            lifecycle::restart(socket, socket.tag.kind)?;
         }
         let mut change = Change::of(socket);
         if used {
@@ -178,6 +182,12 @@ pub fn dissolve(socket: &mut Socket) -> Result<()> {
 fn dial(socket: &mut Socket, flow: &mut Flow, name: Option<Name>, manner: Manner) -> Result<Flags> {
     let (network, mut ports) = (socket.network(), ports::for_connect(socket.settings()));
     flow.from.port = name.map(|name| name.port).or_else(|| ports.next()).unwrap_or(0);
+    if socket.tag.kind == Kind::Tcp
+        && relay::is_on(network)
+        && let Some(named) = section::run(|| dial_relay(socket, flow, name, &mut ports))?
+    {
+        return Ok(named);
+    }
     for care in [Care::Quick, Care::Sure] {
         let protocol = socket.tag.kind.protocol();
         let found = if care == Care::Quick {
@@ -206,7 +216,47 @@ fn dial(socket: &mut Socket, flow: &mut Flow, name: Option<Name>, manner: Manner
             return Err(errno);
         }
     }
+    if socket.tag.kind == Kind::Tcp && network.has_name_service(flow.to) {
+        let connect = |socket: &Socket, _| {
+            network.directory().reach(socket.fd, wire::variable::NAME_SERVICE.as_bytes(), socket::connect)
+        };
+        return section::run(|| dial_stand_in(socket, flow, name, &mut ports, connect));
+    }
     network.directory().check().and(Err(ECONNREFUSED))
+}
+
+/// Like `dial`, through the relay. `None` for a listener that lies beyond its reach.
+#[cold]
+fn dial_relay(
+    socket: &mut Socket,
+    flow: &mut Flow,
+    name: Option<Name>,
+    ports: &mut impl Iterator<Item = u16>,
+) -> Result<Option<Flags>> {
+    let network = socket.network();
+    let found = find::receiver(network, wire::Protocol::Tcp, *flow, Care::Sure)
+        .map_err(|errno| network.directory().blame(errno))?;
+    let listener = found.map(|found| found.member);
+    if listener.map_or(network.has_name_service(flow.to), |it| it.traits.contains(Traits::ORIGINAL)) {
+        return Ok(None);
+    }
+    dial_stand_in(socket, flow, name, ports, |socket, flow| relay::dial(socket.network(), flow, listener.as_ref()))
+        .map(Some)
+}
+
+/// Like `dial`, where `connect` leads to one of `swrap`'s sockets, which reads nothing into the client's name.
+#[cold]
+fn dial_stand_in(
+    socket: &mut Socket,
+    flow: &mut Flow,
+    name: Option<Name>,
+    ports: &mut impl Iterator<Item = u16>,
+    connect: impl FnOnce(&Socket, Flow) -> Result<()>,
+) -> Result<Flags> {
+    let exact =
+        Listener { reach: Reach { name: socket.name_for(flow.to), wildcard: false, dual: false }, original: false };
+    let named = if name.is_none() { introduce(socket, exact, flow, ports)? } else { Flags::empty() };
+    connect(socket, *flow).map(|()| named).or_else(|errno| relist(socket, named, None).and(Err(errno)))
 }
 
 #[cold]
@@ -262,7 +312,8 @@ fn introduce(
     // An abstract name costs far less than a file, and goes away by itself.
     loop {
         let (name, identity) = (socket.name_for(flow.from), network.directory().identity());
-        let tells = listener.reach.assume(network.subnet, name) == *flow;
+        // A stated flow is the only one of its kind in the network, which the hints and the capture rely on.
+        let tells = listener.reach.assume(network.subnet, name) == *flow && !network.subnet.is_private(flow.from.ip);
         let path = if tells { label::client(identity, name) } else { label::stated(identity, *flow) };
         match if flow.from == flow.to { Err(EADDRINUSE) } else { socket::bind(socket.fd, &UnixAddress::new(&path)) } {
             Err(EADDRINUSE) => flow.from.port = ports.next().ok_or(EADDRNOTAVAIL)?,

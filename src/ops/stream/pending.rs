@@ -1,4 +1,4 @@
-//! Connects that are pending behind a full backlog.
+//! Connects that are pending, behind a full backlog or a fault.
 //!
 //! The kernel cannot finish a Unix socket's connect later. So it is tried again, as TCP sends its SYN again, by every
 //! call on the socket and, while there is one, at short intervals by every wait in the process.
@@ -16,7 +16,7 @@ use super::wait::{self, Next};
 use crate::socket::Socket;
 use crate::sys::errno::EAGAIN;
 use crate::sys::mutex::Mutex;
-use crate::sys::{Fd, Result, time};
+use crate::sys::{Fd, Result, poll, time};
 use crate::table::entry::PENDING;
 
 /// Like `Socket::look`, after another try if its connect is pending.
@@ -43,8 +43,7 @@ fn try_again(socket: &mut Socket) {
         let Some(flow) = socket.flow().filter(|_| socket.tag.phase == Phase::SynSent) else { return };
         let deadline = socket.in_annex(|annex| Reader(annex.get(Key::DEADLINE)?).array()).map_or(0, u64::from_le_bytes);
         let failure = match dial::attempt(socket, flow.to, Manner::Again) {
-            Ok(()) => None,
-            Err(EAGAIN) => (time::monotonic() >= Duration::from_millis(deadline)).then_some(Pending::TimedOut),
+            Ok(()) | Err(EAGAIN) => (time::monotonic() >= Duration::from_millis(deadline)).then_some(Pending::TimedOut),
             Err(_) => Some(Pending::Refused),
         };
         if let Some(error) = failure.filter(|_| socket.tag.phase == Phase::SynSent) {
@@ -61,6 +60,8 @@ pub fn finish(socket: &mut Socket, may_wait: bool) -> Result<()> {
         *socket = socket.again()?;
         advance(socket);
         match socket.tag.phase {
+            // The relay keeps a socket silent until the handshake is over.
+            Phase::SynSent if waits && poll::events(fd) == 0 => Ok(Next::SoonOrWritable),
             Phase::SynSent if waits => Ok(Next::Soon),
             Phase::SynSent => Err(EAGAIN),
             _ => Ok(Next::Done),

@@ -1,9 +1,11 @@
 //! When a TCP connection ends in a reset.
 
 use wire::life::Step;
+use wire::relay::Fate;
 use wire::tag::{Flags, Kind, Pending};
 
 use crate::net::intent::{self, Intent};
+use crate::net::relay;
 use crate::ops::error;
 use crate::socket::{Change, Socket};
 use crate::sys::{Errno, Result, poll, socket};
@@ -20,6 +22,12 @@ fn peers_intent(socket: &Socket) -> Intent {
     socket.flow().map(|flow| intent::ask(socket.network().directory(), flow.reversed())).unwrap_or_default()
 }
 
+/// What the relay knows of the connection's end, if there is one and the connection has hung up.
+fn fate(socket: &Socket) -> Fate {
+    let ended = relay::is_on(socket.network()) && poll::events(socket.fd) & libc::POLLHUP != 0;
+    ended.then(|| socket.flow()).flatten().map_or(Fate::Closed, |flow| relay::fate(socket.network(), flow))
+}
+
 /// Whether the peer has aborted the connection, and this end has yet to note that.
 #[inline(never)]
 pub fn was_aborted(socket: &Socket) -> bool {
@@ -31,6 +39,7 @@ pub fn was_aborted(socket: &Socket) -> bool {
     // With both directions shut, a hang-up does not show that the peer has closed.
     let shut = tag.has(Flags::SHUT_WRITE) && (peer.finished || tag.has(Flags::SHUT_READ));
     peer.aborts && (!shut || peer.has_reset && !peer.finished) && poll::events(socket.fd) & libc::POLLHUP != 0
+        || fate(socket) != Fate::Closed
 }
 
 /// Whether a reset would be an error. It is not once both ends have finished, and TCP has forgotten the connection.
@@ -51,7 +60,9 @@ pub fn note(socket: &mut Socket) -> Result<()> {
     if let Some(conversation) = socket.conversation() {
         conversation.peer_reset();
     }
-    let error = match peers_intent(socket).finished {
+    let fate = fate(socket);
+    let error = match peers_intent(socket).finished || fate == Fate::Broken {
+        _ if fate == Fate::TimedOut => Pending::TimedOut,
         true if !is_an_error(socket) => Pending::None,
         true => Pending::BrokenPipe,
         false => Pending::Reset,

@@ -12,6 +12,8 @@ pub enum Next {
     Done,
     /// Look again in a moment.
     Soon,
+    /// The same, or as soon as it is writable.
+    SoonOrWritable,
     /// Look again once it is readable.
     WhenReadable,
 }
@@ -22,19 +24,17 @@ pub fn until(fd: Fd, timeout: c_int, mut next: impl FnMut() -> Result<Next>) -> 
     let deadline = socket::timeout(fd, timeout).map(|timeout| time::monotonic().saturating_add(timeout));
     let mut slices = Slices::new();
     loop {
-        let (entry, slice) = match next()? {
+        let (entry, events, slice) = match next()? {
             Next::Done => return Ok(()),
-            Next::Soon => (-1, Some(slices.next())),
-            Next::WhenReadable => (fd.0, None),
+            Next::Soon => (-1, 0, Some(slices.next())),
+            Next::SoonOrWritable => (fd.0, libc::POLLOUT, Some(slices.next())),
+            Next::WhenReadable => (fd.0, libc::POLLIN, None),
         };
         let left = deadline.map(|deadline| deadline.saturating_sub(time::monotonic()));
         if left == Some(Duration::ZERO) {
             return Err(EAGAIN);
         }
-        match poll::wait(
-            &mut [libc::pollfd { fd: entry, events: libc::POLLIN, revents: 0 }],
-            slice.into_iter().chain(left).min(),
-        ) {
+        match poll::wait(&mut [libc::pollfd { fd: entry, events, revents: 0 }], slice.into_iter().chain(left).min()) {
             Err(EINTR) if deadline.is_none() && signal::all_restart() => {}
             outcome => _ = outcome?,
         }

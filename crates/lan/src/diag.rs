@@ -1,0 +1,68 @@
+//! `NETLINK_SOCK_DIAG`, from which `ss` lists a host's sockets.
+
+use std::net::IpAddr;
+
+use netlink_packet_sock_diag::SOCK_DIAG_BY_FAMILY;
+use netlink_packet_sock_diag::inet::{InetResponseHeader, SocketId};
+use wire::address::mapped;
+use wire::bytes::Reader;
+use wire::{Address, Family, sockaddr};
+
+use crate::netlink::{Answer, emit};
+
+/// A socket that is bound or connected.
+#[derive(Clone, Copy)]
+pub struct Entry {
+    pub tcp: bool,
+    pub family: Family,
+    /// As Linux numbers the states of TCP.
+    pub state: u8,
+    pub local: Address,
+    pub peer: Option<Address>,
+    pub unread: u32,
+    pub user: u32,
+    pub inode: u64,
+}
+
+pub(crate) fn answer(kind: u16, dump: bool, body: &[u8], sockets: &mut dyn FnMut() -> Vec<Entry>) -> Answer {
+    const SOCK_DESTROY: u16 = 21;
+    let mut fields = Reader(body);
+    let ([family, protocol, ..], states) = fields.array::<4>().zip(fields.u32()).ok_or(libc::EINVAL)?;
+    match kind {
+        SOCK_DIAG_BY_FAMILY if !dump => Err(libc::ENOENT),
+        SOCK_DIAG_BY_FAMILY if !matches!(family.into(), libc::AF_INET | libc::AF_INET6) => Ok(Vec::new()),
+        SOCK_DIAG_BY_FAMILY => {
+            let wanted = |entry: &&Entry| {
+                let own = if entry.tcp { libc::IPPROTO_TCP } else { libc::IPPROTO_UDP };
+                own == protocol.into()
+                    && sockaddr::number(entry.family) == family.into()
+                    && states >> (entry.state & 31) & 1 == 1
+            };
+            Ok(sockets().iter().filter(wanted).map(|entry| emit(SOCK_DIAG_BY_FAMILY, &response(entry))).collect())
+        }
+        SOCK_DESTROY => Err(libc::EPERM),
+        _ => Err(libc::EINVAL),
+    }
+}
+
+fn response(entry: &Entry) -> InetResponseHeader {
+    let shown = |ip: IpAddr| if entry.family == Family::V6 { mapped(ip).into() } else { ip };
+    let peer = entry.peer.unwrap_or(Address { ip: entry.family.wildcard(), port: 0 });
+    InetResponseHeader {
+        family: sockaddr::number(entry.family) as u8,
+        state: entry.state,
+        timer: None,
+        socket_id: SocketId {
+            source_port: entry.local.port,
+            destination_port: peer.port,
+            source_address: shown(entry.local.ip),
+            destination_address: shown(peer.ip),
+            interface_id: 0,
+            cookie: entry.inode.to_ne_bytes(),
+        },
+        recv_queue: entry.unread,
+        send_queue: 0,
+        uid: entry.user,
+        inode: entry.inode as u32,
+    }
+}

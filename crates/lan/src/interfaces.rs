@@ -1,0 +1,53 @@
+//! A host's two interfaces, from which netlink and the `ioctl`s both answer.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use wire::{Family, Host, Subnet};
+
+pub struct Interface {
+    pub index: u32,
+    pub name: &'static str,
+    pub flags: u32,
+    pub mtu: u32,
+    /// The `ARPHRD_` type, and the address of that type.
+    pub hardware: (u16, [u8; 6]),
+    /// The IPv4 and the IPv6 address, with the lengths of their prefixes.
+    pub addresses: [(IpAddr, u8); 2],
+    pub broadcast: Option<Ipv4Addr>,
+}
+
+pub const QUEUE_LENGTH: u32 = 1000;
+
+pub fn of(host: Host) -> [Interface; 2] {
+    let (subnet, up) = (Subnet::Lan(host), libc::IFF_UP | libc::IFF_RUNNING | libc::IFF_LOWER_UP);
+    let own = |family| subnet.ip(host, family);
+    [
+        Interface {
+            index: subnet.interface(Family::V4.loopback()) as u32,
+            name: "lo",
+            flags: (up | libc::IFF_LOOPBACK) as u32,
+            mtu: 65_536,
+            hardware: (libc::ARPHRD_LOOPBACK, [0; 6]),
+            addresses: [(Family::V4.loopback(), 8), (Family::V6.loopback(), 128)],
+            broadcast: None,
+        },
+        Interface {
+            index: subnet.interface(own(Family::V4)) as u32,
+            name: "eth0",
+            flags: (up | libc::IFF_BROADCAST | libc::IFF_MULTICAST) as u32,
+            mtu: 1500,
+            // A locally administered address.
+            hardware: (libc::ARPHRD_ETHER, [2, 0, 10, 53, 57, host.number()]),
+            addresses: [(own(Family::V4), 8), (own(Family::V6), 64)],
+            broadcast: Some(Ipv4Addr::new(10, 255, 255, 255)),
+        },
+    ]
+}
+
+/// The first `len` bits of `ip`.
+pub fn prefix(ip: IpAddr, len: u8) -> IpAddr {
+    match ip {
+        IpAddr::V4(ip) => Ipv4Addr::from_bits(ip.to_bits() & !u32::MAX.unbounded_shr(len.into())).into(),
+        IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() & !u128::MAX.unbounded_shr(len.into())).into(),
+    }
+}

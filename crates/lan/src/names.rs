@@ -1,0 +1,71 @@
+//! The hosts' names. Each is a symbolic link in the network directory, which only one process can make.
+
+use std::io::ErrorKind;
+use std::os::unix::fs::symlink;
+use std::path::{Path, PathBuf};
+use std::{fs, process};
+
+use anyhow::{Context, Result, ensure};
+use wire::{Host, variable};
+
+#[derive(Clone, Copy)]
+pub struct Names<'a>(pub &'a Path);
+
+/// The host of a name such as `host10`.
+fn numbered(name: &str) -> Option<Host> {
+    variable::host(name.strip_prefix("host")?.as_bytes()).filter(|host| name == format!("host{}", host.number()))
+}
+
+/// As RFC 1123 has it, within the length that `uname` gives. A number at the end would read as an address.
+fn is_host_name(name: &str) -> bool {
+    let is_label = |label: &str| {
+        let letters = label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+        letters && (1..64).contains(&label.len()) && !label.starts_with('-') && !label.ends_with('-')
+    };
+    let ends_in_word = name.rsplit('.').next().is_some_and(|last| last.bytes().any(|byte| byte.is_ascii_alphabetic()));
+    name.len() <= 64 && name.split('.').all(is_label) && ends_in_word
+}
+
+impl Names<'_> {
+    fn by_name(self, name: &str) -> PathBuf {
+        self.0.join(format!(".swrap.name.{}", name.to_ascii_lowercase()))
+    }
+
+    fn by_host(self, host: Host) -> PathBuf {
+        self.0.join(format!(".swrap.host.{}", host.number()))
+    }
+
+    /// The host that has this name, in any letter case.
+    pub fn host(self, name: &str) -> Option<Host> {
+        let given = || variable::host(fs::read_link(self.by_name(name)).ok()?.as_os_str().as_encoded_bytes());
+        is_host_name(name).then(|| numbered(&name.to_ascii_lowercase()).or_else(given)).flatten()
+    }
+
+    /// The name that `host` was last given, or else `hostN`.
+    pub fn of(self, host: Host) -> String {
+        let given = fs::read_link(self.by_host(host)).ok().and_then(|name| name.into_os_string().into_string().ok());
+        given.filter(|name| is_host_name(name)).unwrap_or_else(|| format!("host{}", host.number()))
+    }
+
+    /// Names `host`. Its earlier names go on leading to it.
+    pub fn give(self, host: Host, name: &str) -> Result<()> {
+        ensure!(
+            is_host_name(name) && !name.eq_ignore_ascii_case("localhost"),
+            "--name {name}: not a host name, which has up to 64 letters, digits, hyphens and dots, and is no number"
+        );
+        if self.host(name).is_none() {
+            let made = symlink(host.number().to_string(), self.by_name(name));
+            made.or_else(|error| if error.kind() == ErrorKind::AlreadyExists { Ok(()) } else { Err(error) })
+                .with_context(|| format!("--name {name}"))?;
+        }
+        let owner = self.host(name).map_or(0, Host::number);
+        ensure!(owner == host.number(), "--name {name}: that is the name of host {owner}");
+        if self.of(host) != name {
+            let draft = self.0.join(format!(".swrap.draft.{}", process::id()));
+            symlink(name, &draft)
+                .and_then(|()| fs::rename(&draft, self.by_host(host)))
+                .with_context(|| format!("--name {name}"))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,108 @@
+//! The relay's socket towards one program.
+
+use std::io::ErrorKind;
+
+use faults::{End, Read, Written};
+use unix::{Count, Socket};
+use wire::relay::Fate;
+
+#[derive(Default)]
+pub struct Wire {
+    /// `None` before the connection is made, and after it is closed.
+    pub socket: Option<Socket>,
+    readable: bool,
+    /// An event has told of urgent data or of the stream's end, so a short read does not mean that nothing is left.
+    eventful: bool,
+    gone: bool,
+    /// A write has taken the error that tells of a close with data unread.
+    reset: bool,
+    /// It must be told when there is room.
+    pub wants_room: bool,
+    /// What the event loop knows of that, once it knows the socket.
+    pub watches_room: Option<bool>,
+    pub fate: Option<Fate>,
+}
+
+impl Wire {
+    pub fn new(socket: Socket) -> Self {
+        // As much as the kernel allows, as the library takes.
+        let _ = socket.set_option(libc::SO_SNDBUF, 1 << 20);
+        let _ = socket.set_option(libc::SO_OOBINLINE, 1);
+        Self { socket: Some(socket), ..Self::default() }
+    }
+
+    pub fn note(&mut self, event: &mio::event::Event) {
+        let special = event.is_read_closed() || event.is_priority() || event.is_error();
+        self.readable |= event.is_readable() || special;
+        self.eventful |= special;
+        self.gone |= event.is_write_closed();
+    }
+}
+
+impl End for Wire {
+    fn has_news(&self) -> bool {
+        self.readable
+    }
+
+    fn has_bytes(&self) -> bool {
+        self.socket.as_ref().is_some_and(|socket| socket.count(Count::Unread) > 0)
+    }
+
+    fn is_gone(&self) -> bool {
+        self.gone
+    }
+
+    fn is_drained(&mut self) -> bool {
+        self.wants_room = true;
+        // The kernel wakes us before it takes back the last unit of the charge.
+        self.socket.as_ref().is_none_or(|socket| socket.count(Count::Charge) <= 1)
+    }
+
+    fn read(&mut self, room: &mut [u8]) -> Read {
+        let Some(socket) = &self.socket else { return Read::Nothing };
+        let urgent = self.eventful && socket.count(Count::AtMark) == 1 && socket.events() & libc::POLLPRI != 0;
+        let room = if urgent { &mut room[..1] } else { room };
+        let outcome = socket.receive(room, 0);
+        self.readable = outcome.as_ref().is_ok_and(|&len| len == room.len() || len > 0 && self.eventful);
+        match outcome {
+            Ok(1) if urgent => Read::Urgent,
+            Ok(len @ 1..) => Read::Bytes(len),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                self.eventful = false;
+                Read::Nothing
+            }
+            Ok(0) if socket.events() & libc::POLLHUP == 0 => Read::Finished,
+            Ok(0) if !self.reset && socket.events() & libc::POLLERR == 0 => Read::Gone(Fate::Closed),
+            _ => Read::Gone(Fate::Reset),
+        }
+    }
+
+    fn write(&mut self, bytes: &[u8], urgent: bool) -> Written {
+        let Some(socket) = &self.socket else { return Written::Deaf };
+        let len = match socket.send(bytes, if urgent { libc::MSG_OOB } else { 0 }) {
+            Ok(len) => len,
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::OutOfMemory) => 0,
+            Err(error) => {
+                self.reset |= error.kind() == ErrorKind::ConnectionReset;
+                self.gone |= socket.events() & libc::POLLHUP != 0;
+                return Written::Deaf;
+            }
+        };
+        self.wants_room |= len < bytes.len();
+        Written::Took(len)
+    }
+
+    fn finish(&mut self) {
+        self.socket.iter().for_each(|socket| socket.shutdown(libc::SHUT_WR));
+    }
+
+    fn close(&mut self, fate: Fate) {
+        let Some(socket) = self.socket.take() else { return };
+        self.fate = Some(fate);
+        // Closing with data unread is a reset to the kernel.
+        if matches!(fate, Fate::Closed | Fate::Broken) {
+            socket.shutdown(libc::SHUT_RD);
+            while matches!(socket.receive(&mut [0; 8192], 0), Ok(1..)) {}
+        }
+    }
+}

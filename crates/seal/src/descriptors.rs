@@ -1,0 +1,115 @@
+//! One call on its way, and the descriptors that pass between the caller and us for it.
+
+use std::cell::Cell;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+
+use rustix::fs::{self, OFlags};
+use rustix::io::{Errno, Result};
+use wire::tag::Kind;
+
+use crate::caller::Caller;
+use crate::filter::{WATCHED, is_watched};
+use crate::library::Library;
+use crate::notify::{Call, Listener, Reply};
+
+#[derive(Clone, Copy)]
+pub struct Errand<'a> {
+    pub call: &'a Call,
+    pub caller: &'a Caller,
+    pub listener: &'a Listener,
+    pub library: Library,
+}
+
+pub fn inode(fd: impl AsFd) -> u64 {
+    fs::fstat(fd).map_or(0, |status| status.st_ino)
+}
+
+pub fn blocks(fd: BorrowedFd<'_>) -> bool {
+    fs::fcntl_getfl(fd).is_ok_and(|flags| !flags.contains(OFlags::NONBLOCK))
+}
+
+/// Runs `work` while the socket does not block, for the calls that have no flag for that.
+pub fn without_blocking<T>(fd: BorrowedFd<'_>, work: impl FnOnce() -> T) -> T {
+    let _ = rustix::io::ioctl_fionbio(fd, true);
+    let outcome = work();
+    let _ = rustix::io::ioctl_fionbio(fd, false);
+    outcome
+}
+
+thread_local! {
+    /// Where the search for a free number goes on in each range. Taking turns, it seldom tries one in use.
+    static NEXT: [Cell<i32>; 2] = const { [Cell::new(0), Cell::new(0)] };
+}
+
+impl Errand<'_> {
+    /// A free number in a watched range. The kernel gives out the lowest, so with free ones just below the range, no
+    /// other thread can take this one before we do.
+    fn watched_number(&self, which: usize, least: i32) -> Option<i32> {
+        let range = &WATCHED[which];
+        if ![1, 32].into_iter().all(|below| self.caller.is_free(range.start - below)) {
+            return None;
+        }
+        let mut turns = range
+            .clone()
+            .map(|_| NEXT.with(|next| range.start + next[which].replace((next[which].get() + 1) % range.len() as i32)));
+        turns.find(|&fd| fd >= least && self.caller.is_free(fd))
+    }
+
+    fn hand_in_watched(&self, fd: BorrowedFd<'_>, least: i32, close_on_exec: bool) -> Option<i32> {
+        let hand_in = |at| self.listener.hand_in(self.call, fd, Some(at), close_on_exec).ok();
+        (0..WATCHED.len()).find_map(|which| hand_in(self.watched_number(which, least)?))
+    }
+
+    /// Gives the caller a new socket, and its number as the result.
+    pub fn give(&self, socket: OwnedFd, kind: Kind, close_on_exec: bool) -> Result<Reply> {
+        let needs_watching = kind != Kind::Tcp || self.caller.profile.watches_streams();
+        let watched = needs_watching.then(|| self.hand_in_watched(socket.as_fd(), 0, close_on_exec)).flatten();
+        if needs_watching && watched.is_none() {
+            self.library.expose(socket.as_fd());
+        }
+        let number = watched.map_or_else(|| self.listener.hand_in(self.call, socket.as_fd(), None, close_on_exec), Ok);
+        self.library.forget(socket.as_raw_fd());
+        number.map(|number| Reply::Value(number.into()))
+    }
+
+    /// `dup` and its kin, on a watched number. A copy that the caller places elsewhere is written to unseen.
+    pub fn copy(&self, socket: BorrowedFd<'_>) -> Reply {
+        let (call, anywhere) = (self.call, |least, close_on_exec| self.hand_in_watched(socket, least, close_on_exec));
+        let made = match call.number {
+            libc::SYS_dup => anywhere(0, false),
+            libc::SYS_fcntl if call.int(2) >= 0 => anywhere(call.int(2), call.int(1) == libc::F_DUPFD_CLOEXEC),
+            _ if is_watched(call.int(1)) => return Reply::Continue,
+            _ => None,
+        };
+        if made.is_none() {
+            self.library.expose(socket);
+        }
+        made.map_or(Reply::Continue, |number| Reply::Value(number.into()))
+    }
+
+    /// The library must close the last copy, to free the name and record the end. So the caller's goes first.
+    pub fn close(&self, socket: OwnedFd) -> Reply {
+        let filler = fs::open("/", OFlags::RDONLY | OFlags::CLOEXEC, fs::Mode::empty());
+        let _ =
+            filler.and_then(|filler| self.listener.hand_in(self.call, filler.as_fd(), Some(self.call.int(0)), true));
+        self.library.close(socket);
+        Reply::Continue
+    }
+
+    /// Where TCP starts over, the library has put a new Unix socket in the place of our copy, which had inode `old`.
+    pub fn follow_renewal(&self, socket: BorrowedFd<'_>, old: u64) -> Result<()> {
+        if inode(socket) == old {
+            return Ok(());
+        }
+        let entries = std::fs::read_dir(format!("/proc/{}/fd", self.caller.thread)).into_iter().flatten().flatten();
+        let is_old = |entry: &std::fs::DirEntry| {
+            std::fs::read_link(entry.path()).is_ok_and(|link| link.as_os_str() == &*format!("socket:[{old}]"))
+        };
+        let mut copies = entries.filter(is_old).filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        copies
+            .try_for_each(|fd| {
+                self.listener.hand_in(self.call, socket, Some(fd), self.caller.closes_on_exec(fd)).map(drop)
+            })
+            .map_err(|_| Errno::NOBUFS)
+    }
+}
