@@ -15,6 +15,7 @@ export! {
 
     fn socket_wrapper_indicate_no_inet_fd(fd: c_int) -> () {
         entry::forget(Fd(fd));
+        entry::PENDING.remove(Fd(fd));
     }
 
     fn socket_wrapper_ipproto_quic_socket(domain: c_int, kind: c_int) -> c_int {

@@ -13,6 +13,9 @@ use crate::ready::{self, Timeout, Wait};
 use crate::sys::errno::from_c;
 use crate::sys::{Result, real, time, user};
 
+/// An argument more than libc takes, which it leaves in its register. Should it not, a wait under the seal is only slower.
+const TRANSLATED: usize = (wire::seccomp::TRANSLATED as usize) << 32;
+
 /// A time-out in milliseconds, of which a negative one is none.
 #[inline(always)]
 pub(super) fn wait_of(milliseconds: c_int) -> Wait {
@@ -115,13 +118,13 @@ fn to_timeval(time: Duration) -> timeval {
 export! {
     fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int as libc {
         // SAFETY: the arguments are passed on, with a copy of the entries or a shorter time.
-        unsafe { poll_with(entries, count, Some(wait_of(timeout)), |entries, time| real::poll(entries, count, in_milliseconds(time, timeout))) }
+        unsafe { poll_with(entries, count, Some(wait_of(timeout)), |entries, time| real::poll(entries, count, in_milliseconds(time, timeout), 0, 0, TRANSLATED)) }
     }
 
     fn ppoll(entries: *mut pollfd, count: nfds_t, timeout: *const timespec, mask: *const sigset_t) -> c_int as libc {
         // SAFETY: as in `poll`.
         unsafe {
-            let call = |entries, time| with_timespec(time, timeout, |time| real::ppoll(entries, count, time, mask));
+            let call = |entries, time| with_timespec(time, timeout, |time| real::ppoll(entries, count, time, mask, 0, TRANSLATED));
             poll_with(entries, count, wait_at(timeout), call)
         }
     }

@@ -119,6 +119,10 @@ fn run(quirks: &str) -> BTreeMap<&'static str, u64> {
     let (world, this) = (World::default(), std::env::current_exe().unwrap());
     let mut ours = world.under_library(&this);
     ours.env("SOCKET_WRAPPER_QUIRKS", quirks);
+    if testkit::lab::way() == Some(testkit::lab::Way::Sealed) {
+        // The supervisor sees the reads and writes of a stream only if it is captured.
+        ours.env("SOCKET_WRAPPER_PCAP_FILE", world.path("all.pcap"));
+    }
     let workers = &mut [world.on_kernel(&this), ours].map(Worker::start);
     let (first, count) = (setting("SWRAP_SEED", 0), setting("SWRAP_SEQUENCES", 1000));
     let (shown, mut failures) = (std::env::var("SWRAP_SHOW").unwrap_or_default(), Vec::new());

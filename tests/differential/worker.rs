@@ -4,6 +4,7 @@ use std::io::{BufRead, Read, Write};
 use std::net::SocketAddr;
 
 use libc::*;
+use testkit::lab::{Way, way};
 use testkit::{Epoll, Sock, encode, in_child, outcome};
 
 use crate::calls::{Call, PORTS, Port, SLOTS, Step, Target, sequence};
@@ -61,6 +62,16 @@ impl Run {
     }
 
     fn readiness(&self) -> String {
+        if way() == Some(Way::Sealed) {
+            // The seal leaves `select` and epoll to the kernel.
+            let each = |socket: &Sock| format!("poll {:x}", socket.poll(POLLIN | POLLOUT | POLLRDHUP, 0));
+            return self
+                .sockets
+                .iter()
+                .map(|socket| socket.as_ref().map_or("-".into(), each))
+                .collect::<Vec<_>>()
+                .join(", ");
+        }
         let each = |socket: &Sock| {
             format!(
                 "poll {:x} select {:x}",

@@ -9,7 +9,9 @@ use netlink_packet_route::address::{
     AddressAttribute, AddressFlags, AddressHeaderFlags, AddressMessage, AddressScope, CacheInfo,
 };
 use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage, State};
-use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteProtocol, RouteScope, RouteType};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteProtocol, RouteScope, RouteType,
+};
 use wire::{Family, Host, sockaddr};
 
 use crate::interfaces::{self, Interface, QUEUE_LENGTH, prefix};
@@ -157,5 +159,8 @@ fn find_route([lo, eth0]: &[Interface; 2], body: &[u8]) -> Result<(u16, Vec<u8>)
         _ if prefix(to, len) == prefix(own, len) => (eth0, own, RouteType::Unicast),
         _ => return Err(ENETUNREACH),
     };
-    Ok(emit(libc::RTM_NEWROUTE, &route(interface.index, (to, whole), source, kind)))
+    let mut found = route(interface.index, (to, whole), source, kind);
+    (found.header.flags, found.header.table) = (RouteFlags::Cloned, libc::RT_TABLE_MAIN);
+    found.attributes[0] = RouteAttribute::Table(libc::RT_TABLE_MAIN.into());
+    Ok(emit(libc::RTM_NEWROUTE, &found))
 }

@@ -25,8 +25,6 @@ pub struct Wire {
 
 impl Wire {
     pub fn new(socket: Socket) -> Self {
-        // As much as the kernel allows, as the library takes.
-        let _ = socket.set_option(libc::SO_SNDBUF, 1 << 20);
         let _ = socket.set_option(libc::SO_OOBINLINE, 1);
         Self { socket: Some(socket), ..Self::default() }
     }

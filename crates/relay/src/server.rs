@@ -135,27 +135,21 @@ impl Server {
         Ok(None)
     }
 
+    /// One caller in each round, so that the traffic from before a request is dealt with before it.
     fn accept(&mut self, room: &mut [u8]) -> io::Result<()> {
-        // A steady crowd of callers must leave turns for the connections.
-        for _ in 0..64 {
-            let caller = match self.switch.presence.control.accept(libc::SOCK_NONBLOCK) {
-                Ok(caller) => caller,
-                Err(error) => {
-                    self.short_of_descriptors = error.kind() != ErrorKind::WouldBlock;
-                    return Ok(());
-                }
-            };
-            if !self.hear(&caller, room) {
-                if self.callers.len() >= MOST_CALLERS {
-                    self.callers.clear();
-                }
-                let token = Token(CALLERS + self.callers.vacant_key());
-                if self.poll.registry().register(&mut SourceFd(&caller.as_raw_fd()), token, Interest::READABLE).is_ok()
-                {
-                    self.callers.insert(caller);
-                }
+        let accepted = self.switch.presence.control.accept(libc::SOCK_NONBLOCK);
+        self.short_of_descriptors = accepted.as_ref().is_err_and(|error| error.kind() != ErrorKind::WouldBlock);
+        let Ok(caller) = accepted else { return Ok(()) };
+        if !self.hear(&caller, room) {
+            if self.callers.len() >= MOST_CALLERS {
+                self.callers.clear();
+            }
+            let token = Token(CALLERS + self.callers.vacant_key());
+            if self.poll.registry().register(&mut SourceFd(&caller.as_raw_fd()), token, Interest::READABLE).is_ok() {
+                self.callers.insert(caller);
             }
         }
+        // This brings another event if more are waiting.
         self.poll.registry().reregister(
             &mut SourceFd(&self.switch.presence.control.as_raw_fd()),
             CONTROL,

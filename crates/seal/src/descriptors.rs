@@ -1,6 +1,7 @@
 //! One call on its way, and the descriptors that pass between the caller and us for it.
 
 use std::cell::Cell;
+use std::mem::offset_of;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::{self, OFlags};
@@ -87,29 +88,72 @@ impl Errand<'_> {
         made.map_or(Reply::Continue, |number| Reply::Value(number.into()))
     }
 
+    /// For a `sendmsg` on a Unix socket. A watched socket that it passes will arrive at a number that is not.
+    pub fn expose_enclosed(&self) {
+        let field = |offset: usize| {
+            self.caller.array(self.call.arguments[1].wrapping_add(offset as u64)).map_or(0, u64::from_ne_bytes)
+        };
+        let len = field(offset_of!(libc::msghdr, msg_controllen)).min(2048) as usize;
+        let control = if len == 0 {
+            Vec::new()
+        } else {
+            self.caller.read(field(offset_of!(libc::msghdr, msg_control)), len).unwrap_or_default()
+        };
+        let rights = wire::control::messages(&control)
+            .flatten()
+            .filter(|it| (it.level, it.kind) == (libc::SOL_SOCKET, libc::SCM_RIGHTS));
+        let numbers = rights.flat_map(|message| message.data.as_chunks().0).map(|&fd| i32::from_ne_bytes(fd));
+        for copy in numbers.filter(|&fd| is_watched(fd)).filter_map(|fd| self.caller.copy(fd).ok()) {
+            self.library.forget(copy.as_raw_fd());
+            self.library.under(&self.caller.profile, || self.library.expose(copy.as_fd()));
+            self.library.forget(copy.as_raw_fd());
+        }
+    }
+
+    /// Puts a harmless file at one of the caller's numbers.
+    fn blank(&self, fd: i32) {
+        let filler = fs::open("/", OFlags::RDONLY | OFlags::CLOEXEC, fs::Mode::empty());
+        let _ = filler.and_then(|filler| self.listener.hand_in(self.call, filler.as_fd(), Some(fd), true));
+    }
+
     /// The library must close the last copy, to free the name and record the end. So the caller's goes first.
     pub fn close(&self, socket: OwnedFd) -> Reply {
-        let filler = fs::open("/", OFlags::RDONLY | OFlags::CLOEXEC, fs::Mode::empty());
-        let _ =
-            filler.and_then(|filler| self.listener.hand_in(self.call, filler.as_fd(), Some(self.call.int(0)), true));
+        self.blank(self.call.int(0));
         self.library.close(socket);
         Reply::Continue
     }
 
-    /// Where TCP starts over, the library has put a new Unix socket in the place of our copy, which had inode `old`.
-    pub fn follow_renewal(&self, socket: BorrowedFd<'_>, old: u64) -> Result<()> {
-        if inode(socket) == old {
-            return Ok(());
-        }
+    /// The caller's numbers for the socket with this inode, and whether each closes on `exec`.
+    fn numbers_of(&self, inode: u64) -> Vec<(i32, bool)> {
         let entries = std::fs::read_dir(format!("/proc/{}/fd", self.caller.thread)).into_iter().flatten().flatten();
-        let is_old = |entry: &std::fs::DirEntry| {
-            std::fs::read_link(entry.path()).is_ok_and(|link| link.as_os_str() == &*format!("socket:[{old}]"))
+        let is_it = |entry: &std::fs::DirEntry| {
+            std::fs::read_link(entry.path()).is_ok_and(|link| link.as_os_str() == &*format!("socket:[{inode}]"))
         };
-        let mut copies = entries.filter(is_old).filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-        copies
-            .try_for_each(|fd| {
-                self.listener.hand_in(self.call, socket, Some(fd), self.caller.closes_on_exec(fd)).map(drop)
-            })
+        entries
+            .filter(is_it)
+            .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+            .map(|fd| (fd, self.caller.closes_on_exec(fd)))
+            .collect()
+    }
+
+    /// Where TCP starts over, the library puts a new Unix socket in the place of our copy, which has the inode `old`.
+    /// This runs `work` and then does the same in the caller. If the new socket will need the `port` of the old one, the
+    /// caller must let go of that first.
+    pub fn renewing(
+        &self,
+        socket: BorrowedFd<'_>,
+        old: u64,
+        port: bool,
+        work: impl FnOnce() -> Result<Reply>,
+    ) -> Result<Reply> {
+        let taken = port.then(|| self.numbers_of(old));
+        taken.iter().flatten().for_each(|&(fd, _)| self.blank(fd));
+        let reply = work();
+        let numbers = taken.or_else(|| (inode(socket) != old).then(|| self.numbers_of(old))).unwrap_or_default();
+        numbers
+            .into_iter()
+            .try_for_each(|(fd, closes)| self.listener.hand_in(self.call, socket, Some(fd), closes).map(drop))
             .map_err(|_| Errno::NOBUFS)
+            .and(reply)
     }
 }

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::io::{Errno, Result};
-use wire::tag::{Kind, Phase};
+use wire::tag::{Flags, Kind, Phase, Tag};
 
 use crate::descriptors::{Errand, inode};
 use crate::filter::{DUP2, ENROL};
@@ -41,6 +41,14 @@ pub struct Dispatch {
 pub fn is_about_process(call: &Call) -> bool {
     matches!(call.number, libc::SYS_socket | libc::SYS_uname)
         || call.number == libc::SYS_ioctl && call.int(1) as u32 == ENROL
+}
+
+fn starts_over_on_its_port(errand: Errand<'_>, tag: Tag) -> bool {
+    let (number, is_used) = (errand.call.number, tag.is_spent() || tag.phase == Phase::Stopped);
+    let dissolves = || number == libc::SYS_connect && errand.caller.array(errand.call.arguments[1]) == Ok([0; 2]);
+    tag.kind == Kind::Tcp
+        && tag.has(Flags::FILED)
+        && (is_used && matches!(number, libc::SYS_connect | libc::SYS_listen) || dissolves())
 }
 
 impl Dispatch {
@@ -114,21 +122,22 @@ impl Dispatch {
         };
         library.under(&errand.caller.profile, || {
             let fd = copy.as_fd();
-            match call.number {
-                libc::SYS_close => return (Ok(errand.close(copy)), Sequel::Nothing),
-                number if [libc::SYS_dup, DUP2, libc::SYS_dup3, libc::SYS_fcntl].contains(&number) => {
-                    return (Ok(errand.copy(fd)), Sequel::Nothing);
-                }
-                _ => {}
+            if call.number == libc::SYS_close {
+                return (Ok(errand.close(copy)), Sequel::Nothing);
             }
+            let copies = [libc::SYS_dup, DUP2, libc::SYS_dup3, libc::SYS_fcntl].contains(&call.number);
             let transfer =
                 Transfer { errand, fd, is_stream: tag.kind == Kind::Tcp, source: None, buffer: &mut self.buffer, done };
-            let mut reply = calls::serve(errand, fd, tag).or_else(|| transfer.serve()).unwrap_or(Ok(Reply::Continue));
+            let serve = || {
+                calls::serve(errand, fd, tag)
+                    .or_else(|| transfer.serve())
+                    .unwrap_or_else(|| Ok(if copies { errand.copy(fd) } else { Reply::Continue }))
+            };
             let may_renew =
-                matches!(call.number, libc::SYS_bind | libc::SYS_listen | libc::SYS_connect | libc::SYS_shutdown);
-            if may_renew || !is_udp && !tag.is_connected() {
-                reply = errand.follow_renewal(fd, key).and(reply);
-            }
+                matches!(call.number, libc::SYS_bind | libc::SYS_listen | libc::SYS_connect | libc::SYS_shutdown)
+                    || !is_udp && !tag.is_connected();
+            let reply =
+                if may_renew { errand.renewing(fd, key, starts_over_on_its_port(errand, tag), serve) } else { serve() };
             let pending = || library::tag(fd).is_some_and(|tag| tag.phase == Phase::SynSent);
             if !is_udp {
                 library.forget(fd.as_raw_fd());
@@ -145,6 +154,9 @@ impl Dispatch {
         let key = if self.netlinks.is_empty() { 0 } else { inode(copy) };
         if errand.call.number == libc::SYS_connect && machine::calls_name_daemon(errand.caller, errand.call) {
             return Err(Errno::NOENT);
+        }
+        if errand.call.number == libc::SYS_sendmsg {
+            errand.expose_enclosed();
         }
         let is_socket = || rustix::net::sockopt::socket_type(copy).is_ok();
         let Some(netlink) = self.netlinks.get_mut(&key).filter(|_| is_socket()) else { return Ok(Reply::Continue) };

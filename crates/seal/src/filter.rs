@@ -5,7 +5,9 @@
 
 use std::ops::Range;
 
-use wire::seccomp::{ALLOW, ERRNO, Instruction, JUMP_IF_EQUAL, LOAD, NOTIFY, RETURN, jump, mark, statement};
+use wire::seccomp::{
+    ALLOW, ERRNO, Instruction, JUMP_IF_EQUAL, LOAD, NOTIFY, RETURN, TRANSLATED, jump, mark, statement,
+};
 
 /// The first suits `select` and the usual limit, and ends below the library's own descriptors.
 pub const WATCHED: [Range<i32>; 2] = [768..1008, 32_768..65_536];
@@ -21,16 +23,19 @@ mod native {
     /// `socket` in the 32-bit ABI.
     pub const NARROW_SOCKET: u32 = 359;
     pub const DUP2: i64 = libc::SYS_dup2;
+    pub const POLL: i64 = libc::SYS_poll;
 }
 
 #[cfg(target_arch = "aarch64")]
 mod native {
     pub const ARCHITECTURE: u32 = 0xc000_00b7;
     pub const NARROW_SOCKET: u32 = 281;
+    // It has only the newer forms.
     pub const DUP2: i64 = libc::SYS_dup3;
+    pub const POLL: i64 = libc::SYS_ppoll;
 }
 
-pub use native::{ARCHITECTURE, DUP2};
+pub use native::{ARCHITECTURE, DUP2, POLL};
 
 pub fn is_watched(fd: i32) -> bool {
     WATCHED.iter().any(|range| range.contains(&fd))
@@ -80,7 +85,16 @@ fn spare(number: i64) -> Code {
 fn trap_addressed() -> Code {
     let given = [0, 4].into_iter().flat_map(|half| test(argument(4) + half, (JUMP_IF_EQUAL, 0, false), give(NOTIFY)));
     let special = test(argument(3), (ANY_BIT, (libc::MSG_TRUNC | libc::MSG_ERRQUEUE) as u32, true), give(NOTIFY));
-    given.chain(special).chain(trap_watched()).collect()
+    let has = |flag: i32, then| test(argument(3), (ANY_BIT, flag as u32, true), then);
+    given
+        .chain(special)
+        .chain(has(libc::MSG_PEEK, has(libc::MSG_WAITALL, give(NOTIFY))))
+        .chain(trap_watched())
+        .collect()
+}
+
+fn poll() -> Code {
+    [equal(argument(5) + 4, TRANSLATED, give(ALLOW)), equal(argument(1), 0, give(ALLOW)), give(NOTIFY)].concat()
 }
 
 fn socket() -> Code {
@@ -149,7 +163,7 @@ pub fn build() -> Vec<Instruction> {
         .into_iter()
         .chain(watched.map(|number| (number, trap_watched())))
         .chain(always.map(|number| (number, give(NOTIFY))))
-        .chain([(SYS_fcntl, copies)]);
+        .chain([(SYS_fcntl, copies), (POLL, self::poll()), (SYS_ppoll, self::poll())]);
     let others = [
         (SYS_socket, self::socket()),
         (SYS_ioctl, self::ioctl()),

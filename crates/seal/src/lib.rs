@@ -13,6 +13,7 @@ mod library;
 mod machine;
 mod netlink;
 mod notify;
+mod poll;
 pub mod profile;
 mod start;
 mod supervisor;

@@ -17,11 +17,15 @@ use crate::descriptors::{Errand, inode};
 use crate::dispatch::{self, Dispatch, Sequel};
 use crate::library::{self, Library};
 use crate::notify::{Call, Listener, Reply};
+use crate::poll::{self as polls, Polled};
 use crate::profile::Profiles;
 use crate::waiting::{Purpose, Wait, Waits};
 
 /// `ERESTARTSYS`: the kernel starts the call again or gives `EINTR`, as the signal's handler asks.
 const RESTART: Errno = Errno::from_raw_os_error(512);
+
+/// `ERESTARTNOHAND`: it starts again only if there is no handler.
+const RESTART_UNHANDLED: Errno = Errno::from_raw_os_error(514);
 
 /// An event's data is the number of a thread, or this for the netlink sockets. A blocked call's has `BLOCKED` too.
 const NETLINK: u64 = 0;
@@ -43,6 +47,11 @@ fn ready(set: &OwnedFd) -> Vec<u64> {
     let mut events = Vec::with_capacity(256);
     let _ = epoll::wait(set, spare_capacity(&mut events), Some(&Timespec::default()));
     events.iter().map(|event| { event.data }.u64()).collect()
+}
+
+/// A call that has only just come is not worth the look.
+fn is_interrupted(caller: &Caller, since: Instant) -> bool {
+    since.elapsed() > Duration::from_millis(1) && caller.is_signalled()
 }
 
 impl Supervisor {
@@ -134,6 +143,9 @@ impl Supervisor {
             });
             return self.answer(&call, reply);
         }
+        if polls::is_poll(&call) {
+            return self.begin_poll(call);
+        }
         let with_copy = |caller: Rc<Caller>| caller.copy(call.int(0)).map(|copy| (caller, copy));
         // What an `ioctl` learns depends on the host, which a new program may have changed.
         let known = self
@@ -156,13 +168,49 @@ impl Supervisor {
         }
     }
 
+    fn begin_poll(&mut self, call: Call) {
+        let known = self.callers.get(&call.thread).filter(|caller| caller.is_free(-1)).cloned();
+        let Ok(caller) = known.map_or_else(|| self.meet(&call), Ok) else {
+            return self.answer(&call, Ok(Reply::Continue));
+        };
+        let since = Instant::now();
+        match polls::timeout(Errand { call: &call, caller: &caller, listener: &self.listener, library: self.library }) {
+            Some(timeout) => self.poll(call, caller, since, timeout.and_then(|timeout| since.checked_add(timeout))),
+            None => self.answer(&call, Ok(Reply::Continue)),
+        }
+    }
+
+    fn poll(&mut self, call: Call, caller: Rc<Caller>, since: Instant, deadline: Option<Instant>) {
+        let errand = Errand { call: &call, caller: &caller, listener: &self.listener, library: self.library };
+        let reply = match polls::attempt(errand, deadline.is_none_or(|deadline| Instant::now() < deadline)) {
+            Ok(Polled::Idle(_)) if is_interrupted(&caller, since) => Err(RESTART_UNHANDLED),
+            Ok(Polled::Idle(set)) => {
+                self.watch(&call, &set, EventFlags::IN);
+                return self.put_aside(Wait { call, caller, purpose: Purpose::Poll { set, deadline }, since });
+            }
+            Ok(Polled::Ready(count)) => Ok(Reply::Value(count)),
+            Ok(Polled::ForKernel) | Err(_) => Ok(Reply::Continue),
+        };
+        self.answer(&call, reply);
+    }
+
+    /// Without this, or if it fails, a wait is tried again only at its next look.
+    fn watch(&self, call: &Call, fd: &OwnedFd, events: EventFlags) {
+        let _ = epoll::add(&self.events, fd, EventData::new_u64(BLOCKED | call.thread as u64), events);
+    }
+
+    fn put_aside(&mut self, wait: Wait) {
+        self.blocked.insert(wait.call.thread, wait.call.id);
+        self.waits.insert(wait);
+    }
+
     fn answer(&self, call: &Call, reply: Result<Reply>) {
         self.listener.answer(call, reply.map(|reply| if let Reply::Value(value) = reply { Some(value) } else { None }));
     }
 
     fn resume(&mut self, wait: Wait) {
-        if let Purpose::Call { socket, .. } = &wait.purpose {
-            let _ = epoll::delete(&self.events, socket);
+        if let Purpose::Call { socket: fd, .. } | Purpose::Poll { set: fd, .. } = &wait.purpose {
+            let _ = epoll::delete(&self.events, fd);
             self.blocked.remove(&wait.call.thread);
             if !self.listener.is_waiting(&wait.call) {
                 return;
@@ -174,6 +222,7 @@ impl Supervisor {
     fn attempt(&mut self, Wait { call, caller, purpose, since }: Wait) {
         let (socket, mut done, deadline) = match purpose {
             Purpose::Call { socket, done, deadline } => (socket, done, deadline),
+            Purpose::Poll { deadline, .. } => return self.poll(call, caller, since, deadline),
             Purpose::Connect(key) => return self.urge(Wait { call, caller, purpose, since }, key),
         };
         let errand = Errand { call: &call, caller: &caller, listener: &self.listener, library: self.library };
@@ -194,7 +243,7 @@ impl Supervisor {
         let (deadline, now) = (deadline.or_else(|| since.checked_add(limit()?)), Instant::now());
         let ending = match deadline {
             Some(deadline) if deadline <= now => Some(if events == 0 { Errno::INPROGRESS } else { Errno::AGAIN }),
-            _ if now - since < Duration::from_millis(1) || !caller.is_signalled() => None,
+            _ if !is_interrupted(&caller, since) => None,
             // A call with a time-out is never restarted.
             _ => Some(if deadline.is_some() { Errno::INTR } else { RESTART }),
         };
@@ -212,15 +261,9 @@ impl Supervisor {
         let is_futile = now - since > Duration::from_millis(1)
             && poll(&mut [PollFd::new(&socket, wanted)], Some(&Timespec::default())) != Ok(0);
         if !is_futile {
-            let _ = epoll::add(
-                &self.events,
-                &socket,
-                EventData::new_u64(BLOCKED | call.thread as u64),
-                EventFlags::from_bits_retain(wanted.bits().into()),
-            );
+            self.watch(&call, &socket, EventFlags::from_bits_retain(wanted.bits().into()));
         }
-        self.blocked.insert(call.thread, call.id);
-        self.waits.insert(Wait { call, caller, purpose: Purpose::Call { socket, done, deadline }, since });
+        self.put_aside(Wait { call, caller, purpose: Purpose::Call { socket, done, deadline }, since });
     }
 
     /// Moves a pending connect on, as the waits of a program under the library would.

@@ -212,7 +212,27 @@ impl Transfer<'_> {
             (control.as_ptr() as usize, control.len()),
         ];
         // SAFETY: each is readable for its length.
-        let outcome = unsafe { self.call(libc::SYS_sendmsg, places, flags | MSG_NOSIGNAL) }.map(|(sent, _)| sent);
+        let outcome = unsafe {
+            match message.header {
+                // Only here is an empty address other than none.
+                None if message.name.0 != 0 => self
+                    .errand
+                    .library
+                    .call(
+                        libc::SYS_sendto,
+                        &[
+                            self.fd.as_raw_fd() as usize,
+                            data,
+                            len,
+                            (flags | MSG_NOSIGNAL | MSG_DONTWAIT) as usize,
+                            name.as_ptr() as usize,
+                            name_len,
+                        ],
+                    )
+                    .map(|sent| sent as usize),
+                _ => self.call(libc::SYS_sendmsg, places, flags | MSG_NOSIGNAL).map(|(sent, _)| sent),
+            }
+        };
         if outcome == Err(Errno::PIPE) && self.is_stream && flags & MSG_NOSIGNAL == 0 && *self.done == 0 {
             caller.signal(libc::SIGPIPE);
         }

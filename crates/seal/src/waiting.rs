@@ -17,6 +17,8 @@ const TIME_PER_WAIT: Duration = Duration::from_micros(500);
 pub enum Purpose {
     /// The call blocks on our copy of its socket, until `SO_RCVTIMEO` or `SO_SNDTIMEO` ends that.
     Call { socket: OwnedFd, done: usize, deadline: Option<Instant> },
+    /// The call is a `poll`, and this epoll set stands for its descriptors.
+    Poll { set: OwnedFd, deadline: Option<Instant> },
     /// The call has returned, and the socket with this inode is still connecting. A copy would hide its close.
     Connect(u64),
 }
@@ -39,7 +41,9 @@ impl Waits {
     pub fn insert(&mut self, wait: Wait) {
         let (now, slowest) = (Instant::now(), SLOWEST_LOOK.max(TIME_PER_WAIT * self.all.len() as u32));
         let mut look = now + ((now - wait.since) / 2).clamp(FIRST_LOOK, slowest);
-        if let Purpose::Call { deadline: Some(deadline), .. } = wait.purpose {
+        if let Purpose::Call { deadline: Some(deadline), .. } | Purpose::Poll { deadline: Some(deadline), .. } =
+            wait.purpose
+        {
             look = look.min(deadline);
         }
         self.looks.insert((look, wait.call.id));

@@ -3,6 +3,7 @@
 
 pub mod body;
 pub mod capture;
+pub mod lab;
 pub mod process;
 mod random;
 pub mod ready;

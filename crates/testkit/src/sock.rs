@@ -71,6 +71,7 @@ impl Sock {
     }
 
     pub fn fd(&self) -> c_int {
+        crate::lab::settle();
         self.0.as_raw_fd()
     }
 

@@ -24,6 +24,10 @@ const MARK: u32 = 0x5357_5200;
 pub const QUERY: u32 = 0x5357_5f5f;
 pub const PRESENT: u32 = 4001;
 
+/// In the upper half of the last argument of a `poll` or `ppoll` of the program's own, tells the seal that the library
+/// will translate the answer. No other filter heeds it.
+pub const TRANSLATED: u32 = 0x5357_5054;
+
 pub const LOAD: u16 = 0x20;
 pub const JUMP_IF_EQUAL: u16 = 0x15;
 pub const RETURN: u16 = 0x06;
