@@ -54,7 +54,8 @@ test-machines:
 	tests/machines
 
 bench: all
-	status=0; for script in compare scale programs; do bench/$$script '$(LIBRARY)' || status=1; done; exit $$status
+	status=0; for script in compare scale programs; do bench/$$script '$(LIBRARY)' || status=1; done; \
+		bench/lab '$(RELEASE)/swrap' || status=1; exit $$status
 
 install: all
 	$(LAYOUT) packaging/install '$(RELEASE)'

@@ -1,8 +1,10 @@
 /* An ordinary server and client, which know nothing of socket_wrapper. They talk on port 7, over TCP and UDP.
  *
- * Usage: demo server | demo client ADDRESS */
+ * Usage: demo server | demo client HOST */
 #include <arpa/inet.h>
 #include <errno.h>
+#include <netdb.h>
+#include <netinet/tcp.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -42,9 +44,11 @@ static void serve(int tcp, int udp, const struct sockaddr *any) {
 }
 
 static void call(int tcp, int udp, const struct sockaddr *server) {
+    int patience = 2000;
+    must(setsockopt(tcp, IPPROTO_TCP, TCP_USER_TIMEOUT, &patience, sizeof patience), "setsockopt");
     /* The server may still be starting. */
     for (int tries = 0; connect(tcp, server, sizeof(struct sockaddr_in)) != 0; tries++, usleep(50000))
-        if (errno != ECONNREFUSED || tries == 400) must(-1, "connect");
+        if (errno != ECONNREFUSED || tries == 400) must(-1, "client: connect");
     must(write(tcp, "hello", 5), "write");
     hear("client", "TCP", tcp);
     must(sendto(udp, "ping", 4, 0, server, sizeof(struct sockaddr_in)), "sendto");
@@ -52,12 +56,14 @@ static void call(int tcp, int udp, const struct sockaddr *server) {
 }
 
 int main(int count, char **arguments) {
-    struct sockaddr_in address = { .sin_family = AF_INET, .sin_port = htons(7) };
     int serving = count == 2 && strcmp(arguments[1], "server") == 0;
-    if (!serving && (count != 3 || inet_pton(AF_INET, arguments[2], &address.sin_addr) != 1))
-        return fputs("usage: demo server | demo client ADDRESS\n", stderr), 2;
+    if (!serving && count != 3) return fputs("usage: demo server | demo client HOST\n", stderr), 2;
+    struct addrinfo wanted = { .ai_family = AF_INET, .ai_flags = AI_PASSIVE }, *found;
+    int error = getaddrinfo(serving ? NULL : arguments[2], "7", &wanted, &found);
+    if (error) return fprintf(stderr, "%s: %s\n", arguments[count - 1], gai_strerror(error)), 2;
     alarm(60);
     int tcp = must(socket(AF_INET, SOCK_STREAM, 0), "socket"), udp = must(socket(AF_INET, SOCK_DGRAM, 0), "socket");
-    (serving ? serve : call)(tcp, udp, (struct sockaddr *)&address);
+    (serving ? serve : call)(tcp, udp, found->ai_addr);
+    freeaddrinfo(found);
     return close(tcp) || close(udp);
 }

@@ -118,16 +118,6 @@ fn start(host: usize, seed: u64, calls: &'static AtomicU64) -> Child {
     })
 }
 
-/// The least number of descriptors over a moment, and the private memory in KiB.
-fn usage(child: &Child) -> (usize, usize) {
-    let descriptors = (0..20).map(|_| {
-        (sleep(Duration::from_millis(5)), std::fs::read_dir(format!("/proc/{}/fd", child.0)).unwrap().count()).1
-    });
-    let status = std::fs::read_to_string(format!("/proc/{}/status", child.0)).unwrap();
-    let memory = status.lines().find_map(|line| line.strip_prefix("RssAnon:")?.split_whitespace().next()?.parse().ok());
-    (descriptors.min().unwrap(), memory.unwrap())
-}
-
 fn shared_counters() -> &'static [AtomicU64; HOSTS] {
     let (access, flags) = (PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS);
     unsafe { &*mmap(std::ptr::null_mut(), 8 * HOSTS, access, flags, -1, 0).cast() }
@@ -147,7 +137,7 @@ fn soak(duration: Duration) -> String {
             (kills, most_files) = (kills + 1, most_files.max(files().len()));
             sleep(Duration::from_millis(20));
         }
-        hosts.iter().take(SURVIVORS).flatten().map(usage).collect::<Vec<_>>()
+        hosts.iter().take(SURVIVORS).flatten().map(|host| usage(host.0)).collect::<Vec<_>>()
     };
     let (early, late) = (abuse(duration / 4), abuse(duration * 3 / 4));
     assert!(

@@ -1,6 +1,7 @@
 //! Runs random sequences of socket calls on the kernel and under the library, and compares what each call gives.
 //!
-//! `SWRAP_SEQUENCES` sets how many, and `SWRAP_SEED` the first. `SWRAP_SHOW` names a tolerated difference to report all the same.
+//! `SWRAP_SEQUENCES` sets how many, of which a tenth also run in the lab, and `SWRAP_SEED` the first. `SWRAP_SHOW` names
+//! a tolerated difference to report all the same.
 
 mod calls;
 mod tolerated;
@@ -12,6 +13,7 @@ use std::io::{BufRead, BufReader, Lines, Write};
 use std::process::{Child, ChildStdout, Command, Stdio};
 
 use calls::{Step, sequence};
+use testkit::lab::{self, Way};
 use testkit::{World, body, setting};
 use tolerated::TOLERATED;
 
@@ -94,20 +96,32 @@ fn shrink(workers: &mut [Worker; 2], seed: u64, mut difference: Difference) -> D
 
 #[test]
 fn random_sequences_give_what_the_kernel_gives() {
-    run("");
+    run("", None);
 }
 
 #[test]
 fn without_quirks_nearly_all_match_to_their_end() {
-    let tally = run("none");
+    let tally = run("none", None);
     let (matched, all) = (tally.get(NO_DIFFERENCE).copied().unwrap_or(0), tally.values().sum::<u64>());
     // A short run may be unlucky.
     let least = if all >= 100_000 { 98 } else { 97 };
     assert!(matched * 100 >= all * least && !tally.contains_key("early refusal"), "{tally:?}");
 }
 
+#[test]
+fn the_relay_makes_no_difference() {
+    run("none", Some(Way::Relayed));
+}
+
+#[test]
+fn a_static_program_under_the_seal_gets_the_same() {
+    if body::is_inside() || lab::can_seal() {
+        run("none", Some(Way::Sealed));
+    }
+}
+
 /// How many sequences ended at each tolerated difference, with `SOCKET_WRAPPER_QUIRKS` set to `quirks`.
-fn run(quirks: &str) -> BTreeMap<&'static str, u64> {
+fn run(quirks: &str, way: Option<Way>) -> BTreeMap<&'static str, u64> {
     let mut tally = BTreeMap::new();
     if body::is_inside() {
         worker::serve(std::env::var_os("SOCKET_WRAPPER_DIR").is_none());
@@ -117,14 +131,15 @@ fn run(quirks: &str) -> BTreeMap<&'static str, u64> {
         return tally;
     }
     let (world, this) = (World::default(), std::env::current_exe().unwrap());
-    let mut ours = world.under_library(&this);
+    let mut ours = way.map_or_else(|| world.under_library(&this), |way| world.by_way(way));
     ours.env("SOCKET_WRAPPER_QUIRKS", quirks);
-    if testkit::lab::way() == Some(testkit::lab::Way::Sealed) {
+    if way == Some(Way::Sealed) {
         // The supervisor sees the reads and writes of a stream only if it is captured.
         ours.env("SOCKET_WRAPPER_PCAP_FILE", world.path("all.pcap"));
     }
     let workers = &mut [world.on_kernel(&this), ours].map(Worker::start);
-    let (first, count) = (setting("SWRAP_SEED", 0), setting("SWRAP_SEQUENCES", 1000));
+    let (first, count) =
+        (setting("SWRAP_SEED", 0), setting("SWRAP_SEQUENCES", 1000) / if way.is_some() { 10 } else { 1 });
     let (shown, mut failures) = (std::env::var("SWRAP_SHOW").unwrap_or_default(), Vec::new());
     for seed in first..first + count {
         let all: Vec<_> = (0..sequence(seed).len()).collect();
@@ -144,7 +159,7 @@ fn run(quirks: &str) -> BTreeMap<&'static str, u64> {
             Err(difference) => failures.push((seed, difference)),
         }
     }
-    println!("{count} sequences with QUIRKS={quirks}: {tally:#?}");
+    println!("{count} sequences with QUIRKS={quirks}, way {way:?}: {tally:#?}");
     failures.sort_by_key(|(_, difference)| difference.kept.len());
     let shortest: String =
         failures.iter().take(40).map(|(seed, difference)| format!("seed {seed}:\n{difference}")).collect();

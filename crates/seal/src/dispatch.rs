@@ -44,7 +44,8 @@ pub fn is_about_process(call: &Call) -> bool {
 }
 
 fn starts_over_on_its_port(errand: Errand<'_>, tag: Tag) -> bool {
-    let (number, is_used) = (errand.call.number, tag.is_spent() || tag.phase == Phase::Stopped);
+    let (number, is_used) =
+        (errand.call.number, tag.is_spent() || matches!(tag.phase, Phase::Stopped | Phase::Connecting));
     let dissolves = || number == libc::SYS_connect && errand.caller.array(errand.call.arguments[1]) == Ok([0; 2]);
     tag.kind == Kind::Tcp
         && tag.has(Flags::FILED)

@@ -90,6 +90,11 @@ fn bad_input_is_named_with_the_usual_status() {
         ("env --dir notes", 2, "--dir notes: not a directory"),
         ("run --pcap absent/p -- true", 2, "--pcap absent/p: No such file"),
         ("ls", 2, "--dir"),
+        ("fault --dir net drop", 2, "--faults"),
+        ("fault --dir net delay 80", 2, "'80'"),
+        ("fault --dir net loss 5% --between 10 nobody", 2, "'nobody'"),
+        ("fault --dir net dlay 1s", 2, "'dlay'"),
+        ("run --name db -- true", 2, "--lan"),
         ("run -- no-such-program", 127, "no-such-program: command not found"),
         ("run --dir net -- ./notes", 126, "./notes: Permission denied"),
     ] {
@@ -99,21 +104,52 @@ fn bad_input_is_named_with_the_usual_status() {
 }
 
 #[test]
-fn a_program_that_would_escape_is_stopped_unless_forced() {
+fn a_program_that_would_escape_is_sealed_or_stopped_unless_forced() {
     let world = World::default();
     let build = r#"echo 'int main(void) { return 0; }' >plain.c
         cc plain.c -o setuid; chmod u+s setuid
-        echo 'void _start(void) {}' | cc -xc -static -nostdlib - -o static
+        echo 'void _start(void) { for (;;); }' | cc -xc -static -nostdlib - -o static
         echo '__attribute__((section(".go.buildinfo"))) char info[32] = "x";' | cc -xc - plain.c -o go
         printf '#!/usr/bin/env %s\n' "$PWD/static" >script; chmod +x script"#;
     succeed(&mut shell(&world, build));
-    for (program, why) in
-        [("static", "statically linked"), ("script", "statically linked"), ("go", "Go program"), ("setuid", "setuid")]
-    {
-        let (status, complaint) = failure(&world, &format!("run -- ./{program}"));
-        assert!(status == 126 && complaint.contains(why) && complaint.contains("--force"), "{complaint}");
+    // With the seal forbidden, the reason for it shows.
+    in_child(|| {
+        sandbox::refuse(sandbox::Way::Prctl, &[libc::SYS_pidfd_getfd], libc::EPERM);
+        for (program, why) in [
+            ("static", "statically linked"),
+            ("script", "statically linked"),
+            ("go", "Go program"),
+            ("setuid", "setuid"),
+        ] {
+            let (status, complaint) = failure(&world, &format!("run -- ./{program}"));
+            assert!(status == 126 && complaint.contains(why) && complaint.contains("--force"), "{complaint}");
+        }
+        assert_eq!(failure(&world, "run --force -- ./go"), (0, String::new()));
+    });
+    if lab::can_seal() {
+        assert_eq!(failure(&world, "run -- ./go"), (0, String::new()));
     }
-    assert_eq!(failure(&world, "run --force -- ./go"), (0, String::new()));
+}
+
+#[test]
+fn a_forbidden_seal_says_what_is_missing_and_starts_nothing() {
+    let world = World::default();
+    for (call, named) in [
+        (libc::SYS_pidfd_getfd, "pidfd_getfd"),
+        (libc::SYS_process_vm_readv, "process_vm_readv"),
+        (libc::SYS_seccomp, "seccomp notification"),
+    ] {
+        if lab::can_seal() {
+            in_child(|| {
+                sandbox::refuse(sandbox::Way::Prctl, &[call], libc::EPERM);
+                for flag in ["--seal", "--lan"] {
+                    let (status, complaint) = failure(&world, &format!("run {flag} -- touch started"));
+                    assert!(status == 2 && complaint.contains(named) && complaint.contains("--cap-add"), "{complaint}");
+                }
+            });
+        }
+    }
+    assert_eq!(succeed(&mut shell(&world, "ls | grep -c -e '^swrap[.]' -e started || :")), "0\n");
 }
 
 #[test]
@@ -132,10 +168,10 @@ fn env_keeps_any_path_as_text() {
 fn the_manual_page_and_the_completions_have_every_flag() {
     let page = fs::read_to_string(project().join("doc/swrap.1")).unwrap().replace('\\', "");
     let completions = succeed(Command::new(SWRAP).args(["completions", "bash"]));
-    for action in ["run", "ls", "env"] {
-        let help = succeed(Command::new(SWRAP).args([action, "--help"]));
+    for action in ["run", "ls", "env", "fault delay", "fault reset"] {
+        let help = succeed(Command::new(SWRAP).args(action.split(' ')).arg("--help"));
         let flags: Vec<_> =
-            help.split([' ', '\n', '.']).filter(|word| word.starts_with("--") && word.len() > 2).collect();
+            help.split([' ', '\n', '.', ',']).filter(|word| word.starts_with("--") && word.len() > 2).collect();
         assert!(
             flags.len() > 2 && flags.iter().all(|flag| page.contains(flag) && completions.contains(flag)),
             "{flags:?}"

@@ -2,18 +2,27 @@
 
 use std::process::Command;
 
+use crate::lab::{Way, can_seal};
+use crate::unlike::is_unlike;
 use crate::{World, can_isolate, succeed};
 
 const INSIDE: &str = "SWRAP_TEST_BODY";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reference {
-    /// The body runs on the kernel, under the library, and under the library with a capture.
+    /// The body runs on the kernel, under the library, and under the library with a capture. It also runs through the
+    /// relay and under the seal, unless `unlike` lists it.
     Linux,
     /// It runs under the library only.
     Contract,
     /// The same, and it needs a namespace: it mounts, or uses addresses outside loopback.
     Isolated,
+    /// It runs under the library, in a network with a relay.
+    Relayed,
+    /// It runs on the kernel, and under the seal without the library.
+    Sealed,
+    /// It runs on host 1 of a LAN with a relay.
+    Lan,
 }
 
 /// Makes `command`, which starts this executable, run only the body of the current test.
@@ -38,20 +47,36 @@ pub fn run(reference: Reference, body: fn()) {
         let report = succeed(&mut rerun(command));
         assert!(report.contains("1 passed"), "the body did not run:\n{report}");
     };
-    if reference == Reference::Isolated && !can_isolate() {
-        return;
-    }
-    if reference == Reference::Linux {
-        if can_isolate() {
-            passes(World::default().on_kernel(&this));
+    let on_kernel = || can_isolate().then(|| passes(World::default().on_kernel(&this)));
+    let by_way = |way| (way != Way::Sealed || can_seal()).then(|| passes(World::default().by_way(way)));
+    let under_library = || passes(World::default().under_library(&this));
+    match reference {
+        Reference::Linux => {
+            on_kernel();
+            under_library();
+            let world = World::default();
+            let mut captured = world.under_library(&this);
+            captured.env("SOCKET_WRAPPER_PCAP_FILE", world.path("all.pcap"));
+            passes(captured);
+            crate::capture::read(world.path("all.pcap"));
+            let test = std::thread::current().name().unwrap().to_owned();
+            [Way::Relayed, Way::Sealed]
+                .into_iter()
+                .filter(|&way| !is_unlike(way, &test))
+                .for_each(|way| _ = by_way(way));
         }
-        let world = World::default();
-        let mut captured = world.under_library(&this);
-        captured.env("SOCKET_WRAPPER_PCAP_FILE", world.path("all.pcap"));
-        passes(captured);
-        crate::capture::read(world.path("all.pcap"));
+        Reference::Contract => under_library(),
+        Reference::Isolated => _ = can_isolate().then(under_library),
+        Reference::Relayed => _ = by_way(Way::Relayed),
+        Reference::Sealed => _ = (on_kernel(), by_way(Way::Sealed)),
+        Reference::Lan if can_isolate() && can_seal() => {
+            let world = World::default();
+            let mut command = world.in_lab(&["--lan", "--faults"]);
+            command.arg(&this);
+            passes(command);
+        }
+        Reference::Lan => {}
     }
-    passes(World::default().under_library(&this));
 }
 
 /// `bodies! { Linux: fn name() { ... } ... }` defines tests whose bodies run as the `Reference` says.

@@ -1,7 +1,6 @@
 //! Running a test body in the lab: through the relay, or under the seal and without the library.
 
-use std::ffi::OsStr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{LazyLock, Once};
 
@@ -15,13 +14,10 @@ pub enum Way {
     Sealed,
 }
 
-/// The way in which this body runs. From outside, `SWRAP_TEST_WAY` makes every test that needs the library take one.
+/// The way in which this body runs.
 pub fn way() -> Option<Way> {
     static CHOSEN: LazyLock<Option<Way>> = LazyLock::new(|| {
-        let named = |name: String| {
-            [Way::Relayed, Way::Sealed].into_iter().find(|way| name.eq_ignore_ascii_case(&format!("{way:?}")))
-        };
-        std::env::var(WAY).ok().map(|name| named(name).expect("SWRAP_TEST_WAY is relayed or sealed"))
+        [Way::Relayed, Way::Sealed].into_iter().find(|way| std::env::var(WAY) == Ok(format!("{way:?}")))
     });
     *CHOSEN
 }
@@ -50,6 +46,28 @@ pub fn can_seal() -> bool {
     *ALLOWED
 }
 
+/// This test executable, linked statically. Where the C library has no static form, it is the executable itself, which
+/// without the preload is as much a stranger to the library.
+pub fn static_twin() -> &'static Path {
+    static TWIN: LazyLock<PathBuf> = LazyLock::new(|| {
+        let this = std::env::current_exe().unwrap();
+        if !succeed(Command::new("cc").arg("-print-file-name=libc.a")).starts_with('/') {
+            skip("no static C library here", "the static linking of sealed tests");
+            return this;
+        }
+        let name = this.file_name().unwrap().to_str().unwrap().rsplit_once('-').unwrap().0;
+        let build = ["rustc", "--message-format=json", "--test", name, "--", "-Ctarget-feature=+crt-static"];
+        let report = succeed(Command::new(env!("CARGO")).args(build).current_dir(project()));
+        report.rsplit_once(r#""executable":""#).unwrap().1.split('"').next().unwrap().into()
+    });
+    &TWIN
+}
+
+/// Runs `swrap` with these words, in this body's network, and gives what it prints.
+pub fn command(words: &str) -> String {
+    succeed(Command::new(swrap()).args(words.split(' ')))
+}
+
 impl World {
     /// `swrap run` with these flags in the world's network, with no loopback. The program is to be added.
     pub fn in_lab(&self, flags: &[&str]) -> Command {
@@ -61,12 +79,14 @@ impl World {
         command
     }
 
-    pub fn by_way(&self, way: Way, program: impl AsRef<OsStr>) -> Command {
-        let mut command = self.in_lab(if way == Way::Sealed { &["--seal"] } else { &["--faults", "--force"] });
-        if way == Way::Sealed {
-            command.args(["env", "-u", "LD_PRELOAD"]);
-        }
-        command.arg(program).env(WAY, format!("{way:?}"));
+    /// This test executable, on the network in that way.
+    pub fn by_way(&self, way: Way) -> Command {
+        let mut command = self.in_lab(if way == Way::Sealed { &["--seal"] } else { &["--faults"] });
+        match way {
+            Way::Relayed => command.arg(std::env::current_exe().unwrap()),
+            Way::Sealed => command.args(["env", "-u", "LD_PRELOAD"]).arg(static_twin()),
+        };
+        command.env(WAY, format!("{way:?}"));
         command
     }
 }

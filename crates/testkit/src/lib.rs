@@ -9,6 +9,7 @@ mod random;
 pub mod ready;
 pub mod sandbox;
 pub mod sock;
+mod unlike;
 pub mod world;
 
 pub use process::*;

@@ -109,3 +109,15 @@ pub fn burst_len() -> usize {
     let length = std::fs::read_to_string("/proc/sys/net/unix/max_dgram_qlen").unwrap();
     length.trim().parse::<usize>().unwrap() + 20
 }
+
+/// The least number of descriptors that a process has over a moment, and its private memory in KiB.
+pub fn usage(process: libc::pid_t) -> (usize, usize) {
+    let count = |_| {
+        std::thread::sleep(std::time::Duration::from_millis(5));
+        std::fs::read_dir(format!("/proc/{process}/fd")).unwrap().count()
+    };
+    let descriptors = (0..20).map(count).min().unwrap();
+    let status = std::fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+    let memory = status.lines().find_map(|line| line.strip_prefix("RssAnon:")?.split_whitespace().next()?.parse().ok());
+    (descriptors, memory.unwrap())
+}

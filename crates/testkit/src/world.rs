@@ -139,9 +139,6 @@ impl World {
 
     /// `program` under the library, with no loopback, so that a call that the library misses fails.
     pub fn under_library(&self, program: impl AsRef<OsStr>) -> Command {
-        if let Some(way) = crate::lab::way() {
-            return self.by_way(way, program);
-        }
         let mut command = self.plain(program);
         command.env("LD_PRELOAD", library()).env("SOCKET_WRAPPER_DIR", self.path("net"));
         if can_isolate() {

@@ -44,7 +44,8 @@ fn address(family: Family) -> impl Strategy<Value = Address> {
 fn name() -> impl Strategy<Value = Name> {
     let place = prop_oneof![
         (host(), family()).prop_map(|(host, family)| Place::Host(host, family)),
-        family().prop_flat_map(ip).prop_map(Place::Other)
+        family().prop_flat_map(ip).prop_map(Place::Other),
+        (host(), family()).prop_map(|(host, family)| Place::Private(host, family.loopback())),
     ];
     let fields = (select(&[Protocol::Tcp, Protocol::Udp][..]), place, any::<u16>(), prop_oneof![Just(0), any::<u16>()]);
     fields.prop_map(|(protocol, place, port, slot)| Name { protocol, place, port, slot })
@@ -127,6 +128,19 @@ proptest! {
     fn a_name_reads_back(name in name()) {
         prop_assert!(!name.queue().overflowed());
         prop_assert_eq!(Name::parse(&name.file()), Some(name));
+    }
+
+    #[test]
+    fn a_request_to_the_relay_reads_back_unless_it_is_cut_short(
+        envelope in envelope(),
+        target in proptest::option::of(name()),
+        (hosts, keepalive, user_timeout) in any::<([u8; 2], [u32; 3], u32)>(),
+    ) {
+        let patience = relay::Patience { keepalive, user_timeout };
+        let request = relay::Request { topic: relay::Topic::Datagram, envelope, hosts, target, patience };
+        let bytes = [&request.encode()[..], b"payload"].concat();
+        prop_assert_eq!(relay::Request::decode(&bytes), Some((request, &b"payload"[..])));
+        prop_assert!((0..bytes.len() - 7).all(|len| relay::Request::decode(&bytes[..len]).is_none()));
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! Version 1 of what lies in a network directory. Every later release must still read these very bytes.
+//! What lies in a network directory. Every later release must still read these very bytes.
 
 use wire::label::Envelope;
 use wire::member::{Membership, Traits};
@@ -22,6 +22,7 @@ fn names() {
         ("X0A1F90", Protocol::Tcp, "[fd00::5357:5f0a]:8080", 0),
         ("y1-0035", Protocol::Udp, "[::1]:53", 0),
         ("tC0000201-0050", Protocol::Tcp, "192.0.2.1:80", 0),
+        ("t7F000001@0A-0007", Protocol::Tcp, "127.0.0.1:7", 0),
     ] {
         let name = Name::parse(file.as_bytes()).unwrap();
         assert_eq!((name.protocol, name.address(Subnet::Loopback), name.slot), (protocol, address(at), slot));

@@ -1,0 +1,5 @@
+//! The lab, tested in real processes: the relay, the seal and the LAN.
+
+mod lan;
+mod relay;
+mod seal;
