@@ -14,14 +14,17 @@ use crate::sys::user::Data;
 
 const RELAY: Service = Service { file: CONTROL, kind: libc::SOCK_SEQPACKET, title: "the relay of swrap run --faults" };
 
-/// Once the process has the hints, this makes no system call.
+/// In a network without one, this makes no system call once the process has the hints.
 #[inline]
 pub fn is_on(network: Network) -> bool {
-    let directory = network.directory();
-    match hints::known(directory) {
-        Some(hints) => hints.relayed.load(Relaxed) != 0,
-        None => directory.status(CONTROL.as_bytes()).is_ok_and(|file| file.is_some()),
-    }
+    let hinted = hints::known(network.directory()).map(|hints| hints.relayed.load(Relaxed) != 0);
+    hinted != Some(false) && has_socket(network).unwrap_or(hinted.is_some())
+}
+
+/// The hints may hold anything, so the directory has the last word.
+#[cold]
+fn has_socket(network: Network) -> Result<bool> {
+    network.directory().status(CONTROL.as_bytes()).map(|file| file.is_some())
 }
 
 fn request(network: Network, topic: Topic, envelope: Envelope, target: Option<&Member>) -> Request {

@@ -131,13 +131,15 @@ fn run(quirks: &str, way: Option<Way>) -> BTreeMap<&'static str, u64> {
         return tally;
     }
     let (world, this) = (World::default(), std::env::current_exe().unwrap());
+    let mut kernel = world.on_kernel(&this);
     let mut ours = way.map_or_else(|| world.under_library(&this), |way| world.by_way(way));
     ours.env("SOCKET_WRAPPER_QUIRKS", quirks);
     if way == Some(Way::Sealed) {
         // The supervisor sees the reads and writes of a stream only if it is captured.
-        ours.env("SOCKET_WRAPPER_PCAP_FILE", world.path("all.pcap"));
+        ours.env("SOCKET_WRAPPER_PCAP_FILE", world.path("all.pcap")).env(worker::POLL_ONLY, "1");
+        kernel.env(worker::POLL_ONLY, "1");
     }
-    let workers = &mut [world.on_kernel(&this), ours].map(Worker::start);
+    let workers = &mut [kernel, ours].map(Worker::start);
     let (first, count) =
         (setting("SWRAP_SEED", 0), setting("SWRAP_SEQUENCES", 1000) / if way.is_some() { 10 } else { 1 });
     let (shown, mut failures) = (std::env::var("SWRAP_SHOW").unwrap_or_default(), Vec::new());

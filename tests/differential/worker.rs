@@ -4,13 +4,15 @@ use std::io::{BufRead, Read, Write};
 use std::net::SocketAddr;
 
 use libc::*;
-use testkit::lab::{Way, way};
 use testkit::{Epoll, Sock, encode, in_child, outcome};
 
 use crate::calls::{Call, PORTS, Port, SLOTS, Step, Target, sequence};
 
 /// Each sequence gets ports of its own, so that it meets no closed connection of an earlier one.
 const FIXED_PORTS: std::ops::Range<u16> = 1024..32_000;
+
+/// Set for both workers when one is sealed, since the seal leaves `select` and epoll to the kernel.
+pub const POLL_ONLY: &str = "SWRAP_TEST_POLL_ONLY";
 
 struct Run {
     sockets: [Option<Sock>; SLOTS],
@@ -62,8 +64,7 @@ impl Run {
     }
 
     fn readiness(&self) -> String {
-        if way() == Some(Way::Sealed) {
-            // The seal leaves `select` and epoll to the kernel.
+        if std::env::var_os(POLL_ONLY).is_some() {
             let each = |socket: &Sock| format!("poll {:x}", socket.poll(POLLIN | POLLOUT | POLLRDHUP, 0));
             return self
                 .sockets

@@ -8,9 +8,12 @@ use testkit::*;
 
 const ALL: i16 = POLLIN | POLLOUT | POLLRDHUP;
 
-/// The events of `socket` among `asked`, on which all three interfaces must agree.
+/// The events of `socket` among `asked`, on which all three interfaces must agree. The seal translates only `poll`.
 pub fn seen(socket: &Sock, asked: i16) -> i16 {
     let events = socket.poll(asked, 0);
+    if lab::way() == Some(lab::Way::Sealed) {
+        return events;
+    }
     assert_eq!(Epoll::of(socket, asked.into()).wait(0), events.into());
     let selected = [(POLLIN, POLLIN | POLLHUP | POLLERR), (POLLOUT, POLLOUT | POLLERR)]
         .map(|(kind, counts)| if events & counts != 0 { kind } else { 0 });

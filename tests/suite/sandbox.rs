@@ -102,9 +102,11 @@ bodies! { Linux:
     fn strict_mode_leaves_reads_and_writes() {
         let ((client, server), receiver, sender) = (pair(), udp("127.0.0.1:4000"), udp("127.0.0.1:4001"));
         sender.connect("127.0.0.1:4000").unwrap();
+        let writes = [(client.fd(), c"x"), (sender.fd(), c"y")];
         in_child(|| unsafe {
             prctl(PR_SET_SECCOMP, SECCOMP_MODE_STRICT);
-            syscall(SYS_exit, c_long::from((client.write(b"x"), sender.write(b"y")) != (Ok(1), Ok(1))));
+            let written = writes.map(|(fd, byte)| write(fd, byte.as_ptr().cast(), 1));
+            syscall(SYS_exit, c_long::from(written != [1, 1]));
         });
         assert_eq!((server.read(9), receiver.read(9)), (Ok(b"x".into()), Ok(b"y".into())));
     }

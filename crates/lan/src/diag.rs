@@ -8,7 +8,7 @@ use wire::address::mapped;
 use wire::bytes::Reader;
 use wire::{Address, Family, sockaddr};
 
-use crate::netlink::{Answer, emit};
+use crate::reply::{Answer, emit};
 
 /// A socket that is bound or connected.
 #[derive(Clone, Copy)]

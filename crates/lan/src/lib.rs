@@ -11,6 +11,7 @@ pub mod ioctl;
 mod name_service;
 pub mod names;
 pub mod netlink;
+mod reply;
 mod route;
 
 pub use name_service::{NameService, name_servers};

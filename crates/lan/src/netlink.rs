@@ -1,6 +1,6 @@
 //! Netlink's framing: requests, replies in several parts, acknowledgements and errors.
 
-use netlink_packet_core::{Emitable, NLM_F_ACK, NLM_F_DUMP, NLM_F_MULTIPART, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR};
+use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_MULTIPART, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR};
 use wire::Host;
 use wire::bytes::Reader;
 
@@ -17,15 +17,6 @@ pub struct Asker {
     pub host: Host,
     pub protocol: i32,
     pub port: u32,
-}
-
-/// Messages, each with its type; or an errno.
-pub(crate) type Answer = Result<Vec<(u16, Vec<u8>)>, i32>;
-
-pub(crate) fn emit(kind: u16, message: &impl Emitable) -> (u16, Vec<u8>) {
-    let mut bytes = vec![0; message.buffer_len()];
-    message.emit(&mut bytes);
-    (kind, bytes)
 }
 
 /// The datagrams that answer the one in `requests`. `sockets` lists the host's, if they are asked for.

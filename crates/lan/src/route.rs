@@ -15,7 +15,7 @@ use netlink_packet_route::route::{
 use wire::{Family, Host, sockaddr};
 
 use crate::interfaces::{self, Interface, QUEUE_LENGTH, prefix};
-use crate::netlink::{Answer, emit};
+use crate::reply::{Answer, emit};
 
 /// The highest type that Linux knows.
 const LAST_TYPE: u16 = 127;

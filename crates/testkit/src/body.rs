@@ -3,10 +3,12 @@
 use std::process::Command;
 
 use crate::lab::{Way, can_seal};
-use crate::unlike::is_unlike;
+use crate::unlike::{is_unlike, needs_watching};
 use crate::{World, can_isolate, succeed};
 
 const INSIDE: &str = "SWRAP_TEST_BODY";
+/// Set where there is no `swrap`, as in the machines of `tests/machines`.
+const LIBRARY_ONLY: &str = "SWRAP_TEST_LIBRARY_ONLY";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reference {
@@ -48,7 +50,16 @@ pub fn run(reference: Reference, body: fn()) {
         assert!(report.contains("1 passed"), "the body did not run:\n{report}");
     };
     let on_kernel = || can_isolate().then(|| passes(World::default().on_kernel(&this)));
-    let by_way = |way| (way != Way::Sealed || can_seal()).then(|| passes(World::default().by_way(way)));
+    let test = std::thread::current().name().unwrap().to_owned();
+    let by_way = |way| {
+        let world = World::default();
+        let capture = (way == Way::Sealed && needs_watching(&test)).then(|| world.path("all.pcap"));
+        if way != Way::Sealed || can_seal() {
+            let mut command = world.by_way(way);
+            command.envs(capture.map(|file| ("SOCKET_WRAPPER_PCAP_FILE", file)));
+            passes(command);
+        }
+    };
     let under_library = || passes(World::default().under_library(&this));
     match reference {
         Reference::Linux => {
@@ -59,15 +70,15 @@ pub fn run(reference: Reference, body: fn()) {
             captured.env("SOCKET_WRAPPER_PCAP_FILE", world.path("all.pcap"));
             passes(captured);
             crate::capture::read(world.path("all.pcap"));
-            let test = std::thread::current().name().unwrap().to_owned();
+
             [Way::Relayed, Way::Sealed]
                 .into_iter()
-                .filter(|&way| !is_unlike(way, &test))
-                .for_each(|way| _ = by_way(way));
+                .filter(|&way| !is_unlike(way, &test) && std::env::var_os(LIBRARY_ONLY).is_none())
+                .for_each(by_way);
         }
         Reference::Contract => under_library(),
         Reference::Isolated => _ = can_isolate().then(under_library),
-        Reference::Relayed => _ = by_way(Way::Relayed),
+        Reference::Relayed => by_way(Way::Relayed),
         Reference::Sealed => _ = (on_kernel(), by_way(Way::Sealed)),
         Reference::Lan if can_isolate() && can_seal() => {
             let world = World::default();

@@ -2,35 +2,14 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::{LazyLock, Once};
+use std::sync::LazyLock;
 
+use crate::way::WAY;
+pub use crate::way::{Way, way};
 use crate::{World, can_isolate, isolate, project, release, skip, succeed};
-
-const WAY: &str = "SWRAP_TEST_WAY";
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Way {
-    Relayed,
-    Sealed,
-}
-
-/// The way in which this body runs.
-pub fn way() -> Option<Way> {
-    static CHOSEN: LazyLock<Option<Way>> = LazyLock::new(|| {
-        [Way::Relayed, Way::Sealed].into_iter().find(|way| std::env::var(WAY) == Ok(format!("{way:?}")))
-    });
-    *CHOSEN
-}
 
 /// The release build of the command.
 pub fn swrap() -> PathBuf {
-    static BUILT: Once = Once::new();
-    BUILT.call_once(|| {
-        if std::env::var_os("SWRAP_TEST_RELEASE").is_none() {
-            let build = ["build", "--release", "--workspace", "--exclude", "testkit"];
-            succeed(Command::new(env!("CARGO")).args(build).current_dir(project()));
-        }
-    });
     release().join("swrap")
 }
 
@@ -88,25 +67,5 @@ impl World {
         };
         command.env(WAY, format!("{way:?}"));
         command
-    }
-}
-
-/// On loopback, what was sent has arrived when the call returns. Through the relay it takes a moment, for which this
-/// waits: the relay answers a request after the traffic from before it.
-pub fn settle() {
-    if way() != Some(Way::Relayed) || std::env::var_os("SOCKET_WRAPPER_DIR").is_none() {
-        return;
-    }
-    let mut address =
-        [&(libc::AF_UNIX as u16).to_ne_bytes(), crate::network().join(".swrap.relay").as_os_str().as_encoded_bytes()]
-            .concat();
-    unsafe {
-        let (errno, line) =
-            (*libc::__errno_location(), libc::socket(libc::AF_UNIX, libc::SOCK_SEQPACKET | libc::SOCK_CLOEXEC, 0));
-        libc::connect(line, address.as_ptr().cast(), address.len() as u32);
-        libc::send(line, c"".as_ptr().cast(), 1, libc::MSG_NOSIGNAL);
-        libc::recv(line, address.as_mut_ptr().cast(), 1, 0);
-        libc::close(line);
-        *libc::__errno_location() = errno;
     }
 }

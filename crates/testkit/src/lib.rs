@@ -10,7 +10,8 @@ pub mod ready;
 pub mod sandbox;
 pub mod sock;
 mod unlike;
-pub mod world;
+pub mod way;
+mod world;
 
 pub use process::*;
 pub use random::Random;

@@ -25,8 +25,10 @@ pub fn install(way: Way, listed: &[c_long], theirs: u32, rest: u32) {
     let filter = &sock_fprog { len: rules.len() as u16, filter: rules.leak().as_mut_ptr() };
     unsafe {
         assert_eq!(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), 0);
-        let libcs: unsafe extern "C" fn(c_long, ...) -> c_long =
-            std::mem::transmute(dlsym(dlopen(c"libc.so.6".as_ptr(), RTLD_LAZY | RTLD_NOLOAD), c"syscall".as_ptr()));
+        // A static program has no `libc.so.6`, and no library in front of it either.
+        let found = dlsym(dlopen(c"libc.so.6".as_ptr(), RTLD_LAZY | RTLD_NOLOAD), c"syscall".as_ptr());
+        let libcs = std::mem::transmute::<*mut c_void, Option<unsafe extern "C" fn(c_long, ...) -> c_long>>(found)
+            .unwrap_or(syscall);
         let result = match way {
             Way::Prctl => prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, filter).into(),
             Way::Syscall => syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, 0, filter),

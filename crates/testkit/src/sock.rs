@@ -5,6 +5,8 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
 use libc::*;
 
+use crate::way::settle;
+
 pub type Outcome<T> = Result<T, c_int>;
 
 /// A C result.
@@ -71,7 +73,7 @@ impl Sock {
     }
 
     pub fn fd(&self) -> c_int {
-        crate::lab::settle();
+        settle();
         self.0.as_raw_fd()
     }
 
@@ -167,11 +169,11 @@ impl Sock {
     }
 
     pub fn write(&self, data: &[u8]) -> Outcome<usize> {
-        outcome(unsafe { write(self.fd(), data.as_ptr().cast(), data.len()) })
+        outcome(unsafe { write(self.fd(), data.as_ptr().cast(), data.len()) }).inspect(|_| settle())
     }
 
     pub fn send(&self, data: &[u8], flags: c_int) -> Outcome<usize> {
-        outcome(unsafe { send(self.fd(), data.as_ptr().cast(), data.len(), flags) })
+        outcome(unsafe { send(self.fd(), data.as_ptr().cast(), data.len(), flags) }).inspect(|_| settle())
     }
 
     pub fn send_to_raw(&self, data: &[u8], flags: c_int, to: &[u8]) -> Outcome<usize> {

@@ -22,7 +22,8 @@ pub fn release() -> &'static Path {
             return PathBuf::from(built).leak();
         }
         let target = std::env::var_os("CARGO_TARGET_DIR").map_or(project().join("target"), |dir| project().join(dir));
-        succeed(Command::new(env!("CARGO")).args(["build", "--release"]).current_dir(project()));
+        let build = ["build", "--release", "--workspace", "--exclude", "testkit"];
+        succeed(Command::new(env!("CARGO")).args(build).current_dir(project()));
         target.join("release").leak()
     })
 }

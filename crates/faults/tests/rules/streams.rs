@@ -71,7 +71,7 @@ fn the_same_seed_makes_the_same_choices() {
 #[test]
 fn delays_add_up_and_what_is_in_flight_overlaps() {
     let mut link = Link::new([delay(30, 0), delay(20, 0)].map(fault));
-    link.ends[0].outbox.extend([7; 1 << 20]);
+    link.ends[0].outbox.extend(vec![7; 1 << 20]);
     link.ends[0].has_shut_down = true;
     link.run(ms(49), [true; 2]);
     assert!(link.ends[1].inbox.is_empty() && !link.ends[1].at_end);
