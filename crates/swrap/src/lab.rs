@@ -13,7 +13,8 @@ use relay::Relay;
 use seal::Seal;
 use wire::Host;
 
-use crate::cli::{HostOptions, LabOptions};
+use crate::cli::LabOptions;
+use crate::host_options::HostOptions;
 use crate::program::{self, CannotRun};
 use crate::settings::{self, KEPT_PRELOAD, Settings};
 

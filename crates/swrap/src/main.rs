@@ -3,6 +3,7 @@
 mod cli;
 mod connections;
 mod fault;
+mod host_options;
 mod lab;
 mod library;
 mod list;

@@ -8,7 +8,8 @@ use anyhow::{Context, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use wire::bytes::Escaped;
 
-use crate::cli::{HostOptions, LabOptions};
+use crate::cli::LabOptions;
+use crate::host_options::HostOptions;
 use crate::lab::Plan;
 use crate::parent;
 use crate::program::CannotRun;

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use lan::NameService;
 use wire::{Host, Subnet, variable};
 
-use crate::cli::HostOptions;
+use crate::host_options::HostOptions;
 use crate::library;
 use crate::places::FreshNetwork;
 
