@@ -1,4 +1,4 @@
-//! Builds the library that the command carries. Stable Cargo cannot depend on a shared object, so it is run again.
+//! Builds the libraries that the command carries. Stable Cargo cannot depend on a shared object, so it is run again.
 
 use std::env;
 use std::error::Error;
@@ -11,7 +11,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     // Beside the profiles' directories, so that they share it; the one that Cargo is using now is locked.
     let build = out.ancestors().nth(4).unwrap_or(&out).join("carried");
     let status = Command::new(env::var_os("CARGO").ok_or("no CARGO")?)
-        .args(["build", "--release", "--locked", "--package", "socket_wrapper", "--target", &target, "--target-dir"])
+        .args(["build", "--release", "--locked", "--package", "socket_wrapper", "--package", "swrap_procnet"])
+        .args(["--target", &target, "--target-dir"])
         .arg(&build)
         .current_dir(&project)
         .env_remove("RUSTC_WORKSPACE_WRAPPER")
@@ -20,9 +21,19 @@ fn main() -> Result<(), Box<dyn Error>> {
     if !status.success() {
         return Err(format!("building the library failed: {status}").into());
     }
-    std::fs::copy(build.join(target).join("release/libsocket_wrapper.so"), out.join("libsocket_wrapper.so"))?;
-    for source in ["src", "crates/wire/src", "build.rs", "layout.ld", "packaging/soname.rs", "Cargo.toml", "Cargo.lock"]
-    {
+    for library in ["libsocket_wrapper.so", "libswrap_procnet.so"] {
+        std::fs::copy(build.join(&target).join("release").join(library), out.join(library))?;
+    }
+    for source in [
+        "src",
+        "crates/wire/src",
+        "crates/procnet/src",
+        "build.rs",
+        "layout.ld",
+        "packaging/soname.rs",
+        "Cargo.toml",
+        "Cargo.lock",
+    ] {
         println!("cargo::rerun-if-changed={}", project.join(source).display());
     }
     Ok(())

@@ -40,7 +40,28 @@ fn squeezed(line: &str) -> String {
     line.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
+/// The lines of a file as a C program or Java reads them.
+fn lines_of(path: &CStr) -> Vec<String> {
+    let (file, mut text) = (unsafe { fopen(path.as_ptr(), c"r".as_ptr()) }, [0_u8; 4096]);
+    assert!(!file.is_null(), "{path:?}");
+    let len = unsafe { fread(text.as_mut_ptr().cast(), 1, text.len(), file) };
+    unsafe { fclose(file) };
+    String::from_utf8_lossy(&text[..len]).lines().map(squeezed).collect()
+}
+
 bodies! { Lan:
+    fn the_files_of_proc_net_describe_the_host() {
+        let addresses = ["00000000000000000000000000000001 01 80 10 80 lo", "fd000000000000000000000053575f01 02 40 00 80 eth0"];
+        assert_eq!(lines_of(c"/proc/net/if_inet6"), addresses);
+        assert_eq!(lines_of(c"/proc/self/net/route")[1..], ["eth0 0000000A 00000000 0001 0 0 0 000000FF 0 0 0"]);
+        assert!(lines_of(c"/proc/net/dev")[3].starts_with("eth0: 0"));
+        let _server = listener("127.0.0.1:7");
+        assert!(lines_of(c"/proc/net/tcp")[1].starts_with("0: 0100007F:0007 00000000:0000 0A"));
+        assert_eq!(lines_of(c"/proc/net/udp").len(), 1);
+        assert!(lines_of(c"/proc/net/unix")[0].starts_with("Num"));
+        assert!(unsafe { fopen(c"/proc/net/if_inet6_and_much_more".as_ptr(), c"r".as_ptr()) }.is_null());
+    }
+
     fn each_host_has_its_own_loopback_and_can_bind_no_other_hosts_address() {
         for (loopback, wildcard, ten, eleven) in [
             ("127.0.0.1:7", "0.0.0.0:7", "10.53.57.10:7", "10.53.57.11:7"),

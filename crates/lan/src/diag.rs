@@ -24,6 +24,15 @@ pub struct Entry {
     pub inode: u64,
 }
 
+impl Entry {
+    /// Its own address and its peer's, as its family spells them.
+    pub(crate) fn ends(&self) -> [Address; 2] {
+        let shown = |ip: IpAddr| if self.family == Family::V6 { mapped(ip).into() } else { ip };
+        let peer = self.peer.unwrap_or(Address { ip: self.family.wildcard(), port: 0 });
+        [self.local, peer].map(|address| Address { ip: shown(address.ip), ..address })
+    }
+}
+
 pub(crate) fn answer(kind: u16, dump: bool, body: &[u8], sockets: &mut dyn FnMut() -> Vec<Entry>) -> Answer {
     const SOCK_DESTROY: u16 = 21;
     let mut fields = Reader(body);
@@ -46,17 +55,16 @@ pub(crate) fn answer(kind: u16, dump: bool, body: &[u8], sockets: &mut dyn FnMut
 }
 
 fn response(entry: &Entry) -> InetResponseHeader {
-    let shown = |ip: IpAddr| if entry.family == Family::V6 { mapped(ip).into() } else { ip };
-    let peer = entry.peer.unwrap_or(Address { ip: entry.family.wildcard(), port: 0 });
+    let [local, peer] = entry.ends();
     InetResponseHeader {
         family: sockaddr::number(entry.family) as u8,
         state: entry.state,
         timer: None,
         socket_id: SocketId {
-            source_port: entry.local.port,
+            source_port: local.port,
             destination_port: peer.port,
-            source_address: shown(entry.local.ip),
-            destination_address: shown(peer.ip),
+            source_address: local.ip,
+            destination_address: peer.ip,
             interface_id: 0,
             cookie: entry.inode.to_ne_bytes(),
         },

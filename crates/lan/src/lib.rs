@@ -11,6 +11,7 @@ pub mod ioctl;
 mod name_service;
 pub mod names;
 pub mod netlink;
+pub mod proc_net;
 mod reply;
 mod route;
 

@@ -18,7 +18,7 @@ use wire::{Address, Host, Name, Place, sockaddr};
 use crate::caller::Caller;
 use crate::descriptors::inode;
 use crate::library::{self, Library};
-use crate::profile::Profiles;
+use crate::profile::{Profile, Profiles};
 
 const ESTABLISHED: u8 = 1;
 const CLOSE: u8 = 7;
@@ -142,4 +142,10 @@ fn describe(library: Library, fd: BorrowedFd<'_>, tag: Tag) -> Option<Entry> {
     };
     let unread = rustix::io::ioctl_fionread(fd).unwrap_or(0) as u32;
     Some(Entry { tcp, family: tag.family, state, local, peer, unread, user: status.st_uid, inode: status.st_ino })
+}
+
+/// The sockets of the host that has this profile.
+pub(crate) fn of_host(library: Library, profiles: &mut Profiles, profile: &Profile) -> Vec<Entry> {
+    let all = take(library, profiles, &profile.network);
+    all.into_iter().filter(|socket| socket.host == profile.host).map(|socket| socket.entry).collect()
 }

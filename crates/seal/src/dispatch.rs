@@ -13,6 +13,7 @@ use crate::library::{self, Library};
 use crate::netlink::{self, Netlink};
 use crate::notify::{Call, Reply};
 use crate::profile::Profiles;
+use crate::request::OPEN_PROC_NET;
 use crate::transfer::{self, Transfer};
 use crate::warm::Warm;
 use crate::{calls, census, machine};
@@ -40,7 +41,7 @@ pub struct Dispatch {
 /// Whether the call's first argument is no descriptor.
 pub fn is_about_process(call: &Call) -> bool {
     matches!(call.number, libc::SYS_socket | libc::SYS_uname)
-        || call.number == libc::SYS_ioctl && call.int(1) as u32 == ENROL
+        || call.number == libc::SYS_ioctl && matches!(call.int(1) as u32, ENROL | OPEN_PROC_NET)
 }
 
 fn starts_over_on_its_port(errand: Errand<'_>, tag: Tag) -> bool {
@@ -68,6 +69,9 @@ impl Dispatch {
         let (call, caller) = (errand.call, errand.caller);
         match call.number {
             libc::SYS_uname => machine::uname(caller, call),
+            libc::SYS_ioctl if call.int(1) as u32 == OPEN_PROC_NET => {
+                machine::open_proc_net(errand, || census::of_host(errand.library, &mut self.profiles, &caller.profile))
+            }
             libc::SYS_ioctl if call.arguments[2] == 0 => Ok(Reply::Value(0)),
             libc::SYS_ioctl => {
                 let environment =
@@ -182,10 +186,7 @@ impl Dispatch {
     pub fn converse(&mut self, library: Library, key: u64) {
         let Some(netlink) = self.netlinks.get_mut(&key) else { return };
         let profile = netlink.profile.clone();
-        let mut sockets = || {
-            let all = census::take(library, &mut self.profiles, &profile.network);
-            all.into_iter().filter(|socket| socket.host == profile.host).map(|socket| socket.entry).collect()
-        };
+        let mut sockets = || census::of_host(library, &mut self.profiles, &profile);
         if !netlink.converse(&mut self.buffer, &mut sockets) {
             self.netlinks.remove(&key);
         }

@@ -9,6 +9,8 @@ use wire::seccomp::{
     ALLOW, ERRNO, Instruction, JUMP_IF_EQUAL, LOAD, NOTIFY, RETURN, TRANSLATED, jump, mark, statement,
 };
 
+use crate::request::OPEN_PROC_NET;
+
 /// The first suits `select` and the usual limit, and ends below the library's own descriptors.
 pub const WATCHED: [Range<i32>; 2] = [768..1008, 32_768..65_536];
 /// The `ioctl` by which a nested `swrap` speaks to the supervisor.
@@ -118,7 +120,8 @@ fn ioctl() -> Code {
     let counts = [libc::FIONREAD, libc::TIOCOUTQ]
         .map(|code| equal(request, code as u32, [spare(libc::SYS_ioctl), trap_watched()].concat()));
     // Questions about interfaces are trapped even from the library, which knows only the machine's.
-    [equal(request, ENROL, give(NOTIFY)), within(request, &(0x890b..0x8a00), give(NOTIFY)), counts.concat()].concat()
+    let ours = [ENROL, OPEN_PROC_NET].map(|code| equal(request, code, give(NOTIFY)));
+    [ours.concat(), within(request, &(0x890b..0x8a00), give(NOTIFY)), counts.concat()].concat()
 }
 
 /// The 32-bit ABIs get no supervisor, and so no socket but a Unix one.

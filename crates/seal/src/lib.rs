@@ -15,6 +15,8 @@ mod netlink;
 mod notify;
 mod poll;
 pub mod profile;
+#[path = "../../procnet/src/request.rs"]
+mod request;
 mod start;
 mod supervisor;
 mod transfer;

@@ -1,13 +1,17 @@
 //! The calls that ask about the machine, which on a LAN is the caller's host.
 
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 
+use lan::diag::Entry;
 use lan::names::Names;
+use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::io::{Errno, Result};
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
 
 use crate::caller::Caller;
+use crate::descriptors::Errand;
 use crate::notify::{Call, Reply, last_errno};
+use crate::request::Name;
 
 /// The sockets of the daemons that would answer for the real machine's names.
 const NAME_DAEMONS: [&[u8]; 3] =
@@ -26,6 +30,15 @@ pub fn uname(caller: &Caller, call: &Call) -> Result<Reply> {
     let name = Names(&caller.profile.network).of(caller.profile.host);
     fields[1] = std::array::from_fn(|index| name.as_bytes().get(index).copied().unwrap_or(0));
     caller.write(call.arguments[0], fields.as_flattened()).map(|()| Reply::Value(0))
+}
+
+pub fn open_proc_net(errand: Errand<'_>, sockets: impl FnOnce() -> Vec<Entry>) -> Result<Reply> {
+    let (name, profile): (Name, _) = (errand.caller.array(errand.call.arguments[2])?, &errand.caller.profile);
+    let name = str::from_utf8(&name).ok().filter(|_| profile.is_lan).ok_or(Errno::NOENT)?.trim_end_matches('\0');
+    let text = lan::proc_net::text(name, profile.host, sockets).ok_or(Errno::NOENT)?;
+    let file = memfd_create(name, MemfdFlags::CLOEXEC)?;
+    rustix::io::pwrite(&file, text.as_bytes(), 0)?;
+    errand.listener.hand_in(errand.call, file.as_fd(), None, true).map(|number| Reply::Value(number.into()))
 }
 
 /// For a `connect` on a socket that is not ours.

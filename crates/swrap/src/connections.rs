@@ -50,7 +50,7 @@ fn bare_row(held: Held, chosen: Option<Subnet>) -> Row {
 }
 
 pub fn list(network: &Path, subnet: Option<Subnet>, as_json: bool) -> Result<String> {
-    let (library, held) = (seal::Library::load(&library::unpack()?)?, owners::find(network));
+    let (library, held) = (seal::Library::load(&library::unpack(&library::WRAPPER)?)?, owners::find(network));
     let mut counted = census::take(library, &mut Profiles::new(b""), network);
     counted.sort_by_key(|it| {
         (

@@ -1,4 +1,4 @@
-//! The library that the command carries, and where it is unpacked.
+//! The libraries that the command carries, and where they are unpacked.
 
 use std::ffi::CString;
 use std::fs::{self, DirBuilder};
@@ -11,13 +11,32 @@ use anyhow::{Context, Result, ensure};
 
 use crate::places;
 
-pub const FILE_NAME: &str = "libsocket_wrapper.so";
-const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libsocket_wrapper.so"));
+pub struct Carried {
+    pub name: &'static str,
+    bytes: &'static [u8],
+}
+
+macro_rules! carried {
+    ($name:literal) => {
+        Carried { name: $name, bytes: include_bytes!(concat!(env!("OUT_DIR"), "/", $name)) }
+    };
+}
+
+pub static WRAPPER: Carried = carried!("libsocket_wrapper.so");
+/// Preloaded beside it on a LAN.
+pub static PROC_NET: Carried = carried!("libswrap_procnet.so");
+
+impl Carried {
+    /// Whether this entry of `LD_PRELOAD` is some version of the library.
+    pub fn is(&self, entry: &[u8]) -> bool {
+        entry.rsplit(|&byte| byte == b'/').next().is_some_and(|name| name.starts_with(self.name.as_bytes()))
+    }
+}
 
 /// The path of a copy that only this user can change and that everybody can load. It stays for later runs, because
 /// a daemon may start a program long after we are gone.
-pub fn unpack() -> Result<PathBuf> {
-    let version = format!("{:016x}", wire::hash::hash(0, LIBRARY));
+pub fn unpack(library: &Carried) -> Result<PathBuf> {
+    let version = format!("{:016x}", wire::hash::hash(0, library.bytes));
     let homes = |base: PathBuf| {
         // Somebody else may have taken the usual name, and any other that can be guessed.
         let spare = std::iter::once_with(|| {
@@ -27,7 +46,7 @@ pub fn unpack() -> Result<PathBuf> {
         suffixes.map(move |suffix| base.join(format!("swrap-{}{suffix}", places::user())))
     };
     let mut homes = places::candidates().filter(|base| can_preload_from(base)).flat_map(homes);
-    homes.find_map(|home| unpack_in(&home, &version).ok()).context(
+    homes.find_map(|home| unpack_in(&home, &version, library).ok()).context(
         "cannot unpack the library: none of $TMPDIR, /tmp, /var/tmp and /dev/shm is writable, \
          executable and safe from other users",
     )
@@ -56,15 +75,16 @@ fn own_directory(path: &Path) -> Result<()> {
     places::set_mode(path, 0o755)
 }
 
-fn unpack_in(home: &Path, version: &str) -> Result<PathBuf> {
+fn unpack_in(home: &Path, version: &str, library: &Carried) -> Result<PathBuf> {
     let directory = home.join(version);
     own_directory(home)?;
     own_directory(&directory)?;
-    let path = directory.join(FILE_NAME);
+    let path = directory.join(library.name);
     let sound = |status: fs::Metadata| status.is_file() && is_ours_alone(&status) && status.mode() & 0o004 != 0;
-    if !(fs::symlink_metadata(&path).is_ok_and(sound) && fs::read(&path).is_ok_and(|content| content == LIBRARY)) {
+    if !(fs::symlink_metadata(&path).is_ok_and(sound) && fs::read(&path).is_ok_and(|content| content == library.bytes))
+    {
         let mut file = tempfile::NamedTempFile::new_in(&directory)?;
-        file.write_all(LIBRARY)?;
+        file.write_all(library.bytes)?;
         places::set_mode(file.path(), 0o644)?;
         file.persist(&path)?;
     }

@@ -10,7 +10,7 @@ use lan::NameService;
 use wire::{Host, Subnet, variable};
 
 use crate::host_options::HostOptions;
-use crate::library;
+use crate::library::{self, PROC_NET, WRAPPER};
 use crate::places::FreshNetwork;
 
 const DIR: &str = "SOCKET_WRAPPER_DIR";
@@ -69,9 +69,7 @@ pub fn own_host() -> Host {
 }
 
 pub fn is_wrapper(entry: &[u8]) -> bool {
-    Path::new(OsStr::from_bytes(entry))
-        .file_name()
-        .is_some_and(|name| name.as_bytes().starts_with(library::FILE_NAME.as_bytes()))
+    WRAPPER.is(entry)
 }
 
 pub fn preloaded(list: &OsStr) -> impl Iterator<Item = &[u8]> {
@@ -85,7 +83,8 @@ fn check_capture(path: &Path) -> Result<()> {
 }
 
 /// `LD_PRELOAD` with `library` last, since a sanitizer must be first, or in the place of another socket_wrapper.
-fn preload(library: &Path) -> OsString {
+/// Its `companion` on a LAN follows.
+fn preload(library: &Path, companion: Option<&Path>) -> OsString {
     let (old, ours) = (
         env::var_os(KEPT_PRELOAD).or_else(|| env::var_os("LD_PRELOAD")).unwrap_or_default(),
         library.as_os_str().as_bytes(),
@@ -94,6 +93,8 @@ fn preload(library: &Path) -> OsString {
     if !entries.contains(&ours) {
         entries.push(ours);
     }
+    entries.retain(|entry| !PROC_NET.is(entry));
+    entries.extend(companion.map(|path| path.as_os_str().as_bytes()));
     OsString::from_vec(entries.join(&b':'))
 }
 
@@ -110,12 +111,13 @@ impl Settings {
         let enters = lan != env::var_os(LAN).is_some_and(|value| !value.is_empty())
             && (lan || options.dir.is_some() || joined.is_none());
         let capture = chosen("--pcap", options.pcap.clone(), PCAP_FILE, check_capture)?;
-        let library = library::unpack()?;
+        let library = library::unpack(&WRAPPER)?;
+        let companion = lan.then(|| library::unpack(&PROC_NET)).transpose()?;
         let fresh = joined.is_none().then(FreshNetwork::new).transpose()?;
         let network = joined.or(fresh.as_ref().map(|fresh| fresh.path.clone())).unwrap_or_default();
         let text = |value: Option<String>| value.map(OsString::from);
         let variables = [
-            ("LD_PRELOAD", Some(preload(&library))),
+            ("LD_PRELOAD", Some(preload(&library, companion.as_deref()))),
             (DIR, Some(network.clone().into())),
             (PCAP_FILE, capture.map(OsString::from)),
             (IFACE, text(options.host.map(|host| host.number().to_string()))),

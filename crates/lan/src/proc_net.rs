@@ -1,0 +1,76 @@
+//! The text of a host's files in `/proc/net`.
+
+use std::net::IpAddr;
+
+use wire::{Address, Family, Host};
+
+use crate::diag::Entry;
+use crate::interfaces::{self, Interface, prefix};
+
+const DEVICES: &str = "\
+Inter-|   Receive                                                |  Transmit
+ face |bytes    packets errs drop fifo frame compressed multicast|bytes    packets errs drop fifo colls carrier compressed
+";
+const ROUTES: &str = "Iface\tDestination\tGateway \tFlags\tRefCnt\tUse\tMetric\tMask\t\tMTU\tWindow\tIRTT\n";
+const SOCKETS: &str =
+    "  sl  local_address rem_address   st tx_queue rx_queue tr tm->when retrnsmt   uid  timeout inode\n";
+
+/// `None` for a file that is left as the real machine has it.
+pub fn text(name: &str, host: Host, sockets: impl FnOnce() -> Vec<Entry>) -> Option<String> {
+    let all = interfaces::of(host);
+    let each = |line: fn(&Interface) -> String| all.iter().map(line).collect::<String>();
+    let listed = |tcp, family| {
+        let own = sockets().into_iter().filter(|entry| (entry.tcp, entry.family) == (tcp, family));
+        SOCKETS.to_owned() + &own.enumerate().map(socket).collect::<String>()
+    };
+    Some(match name {
+        "dev" => DEVICES.to_owned() + &each(|interface| format!("{:>6}:{}\n", interface.name, "       0".repeat(16))),
+        "if_inet6" => each(address_v6),
+        "route" => ROUTES.to_owned() + &route_v4(&all[1]),
+        "ipv6_route" => each(route_v6),
+        "tcp" => listed(true, Family::V4),
+        "tcp6" => listed(true, Family::V6),
+        "udp" => listed(false, Family::V4),
+        "udp6" => listed(false, Family::V6),
+        _ => return None,
+    })
+}
+
+fn octets(ip: IpAddr) -> Vec<u8> {
+    match ip {
+        IpAddr::V4(ip) => ip.octets().into(),
+        IpAddr::V6(ip) => ip.octets().into(),
+    }
+}
+
+fn as_bytes(ip: IpAddr) -> String {
+    octets(ip).iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// Linux prints these as numbers, so in the processor's byte order.
+fn as_words(ip: IpAddr) -> String {
+    octets(ip).as_chunks().0.iter().map(|&word| format!("{:08X}", u32::from_ne_bytes(word))).collect()
+}
+
+fn address_v6(&Interface { index, name, addresses: [_, (ip, len)], .. }: &Interface) -> String {
+    let scope = if ip.is_loopback() { 0x10 } else { 0 };
+    format!("{} {index:02x} {len:02x} {scope:02x} {:02x} {name:>8}\n", as_bytes(ip), libc::IFA_F_PERMANENT)
+}
+
+fn route_v4(&Interface { name, addresses: [(ip, len), _], .. }: &Interface) -> String {
+    let (network, mask) = (as_words(prefix(ip, len)), as_words(prefix([255; 4].into(), len)));
+    format!("{name}\t{network}\t00000000\t0001\t0\t0\t0\t{mask}\t0\t0\t0\n")
+}
+
+fn route_v6(&Interface { name, addresses: [_, (ip, len)], .. }: &Interface) -> String {
+    let (network, none) = (as_bytes(prefix(ip, len)), as_bytes(Family::V6.wildcard()));
+    format!("{network} {len:02x} {none} 00 {none} 00000100 00000001 00000000 00000001 {name:>8}\n")
+}
+
+fn socket((slot, entry): (usize, Entry)) -> String {
+    let shown = |address: Address| format!("{}:{:04X}", as_words(address.ip), address.port);
+    let ([local, peer], Entry { state, unread, user, inode, .. }) = (entry.ends().map(shown), entry);
+    format!(
+        "{slot:4}: {local} {peer} {state:02X} 00000000:{unread:08X} 00:00000000 00000000 {user:5}        0 {inode} 1\n"
+    )
+}
