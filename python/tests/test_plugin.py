@@ -55,7 +55,7 @@ def test_a_fault_lasts_as_long_as_its_block(network):
         assert [(fault["id"], fault["kind"]) for fault in network.faults()] == [(number, "drop")]
         raise KeyError
     with network.fault("reset"), network.fault("refuse --count 1"):
-        assert "refused" in call(network, "app", "web").stderr
+        assert "refused" in call(network, "app", network.address("web")).stderr
     assert call(network, "app", "web").returncode == 0
 
 

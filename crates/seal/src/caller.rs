@@ -53,6 +53,10 @@ impl Caller {
         self.copy(fd).is_err_and(|errno| errno == Errno::BADF)
     }
 
+    pub fn is_alive(&self) -> bool {
+        self.is_free(-1)
+    }
+
     pub fn closes_on_exec(&self, fd: i32) -> bool {
         let info = fs::read_to_string(format!("/proc/{}/fdinfo/{fd}", self.thread)).unwrap_or_default();
         let flags = info.lines().find_map(|line| i32::from_str_radix(line.strip_prefix("flags:")?.trim(), 8).ok());

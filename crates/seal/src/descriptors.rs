@@ -64,6 +64,11 @@ impl Errand<'_> {
     /// Gives the caller a new socket, and its number as the result.
     pub fn give(&self, socket: OwnedFd, kind: Kind, close_on_exec: bool) -> Result<Reply> {
         let needs_watching = kind != Kind::Tcp || self.caller.profile.watches_streams();
+        // A new stream is of no use before its next trapped call, and our copy is gone by then.
+        if !needs_watching && self.call.number == libc::SYS_socket {
+            self.library.forget(socket.as_raw_fd());
+            return self.listener.answer_with(self.call, socket.as_fd(), None, close_on_exec);
+        }
         let watched = needs_watching.then(|| self.hand_in_watched(socket.as_fd(), 0, close_on_exec)).flatten();
         if needs_watching && watched.is_none() {
             self.library.expose(socket.as_fd());

@@ -65,6 +65,10 @@ impl Dispatch {
         })
     }
 
+    pub fn has_netlinks(&self) -> bool {
+        !self.netlinks.is_empty()
+    }
+
     pub fn for_process(&mut self, errand: Errand<'_>) -> Result<Reply> {
         let (call, caller) = (errand.call, errand.caller);
         match call.number {

@@ -25,6 +25,8 @@ pub enum Reply {
     Value(i64),
     /// The call is not about one of our sockets, and the kernel makes it.
     Continue,
+    /// The call has its answer already.
+    Sent,
     /// It would block until the socket has these poll events, or for a connect that is pending, 0.
     Wait(i16),
 }
@@ -101,9 +103,18 @@ impl Listener {
 
     /// Gives the caller a copy of `fd`, at the number `at` or else the lowest free one.
     pub fn hand_in(&self, call: &Call, fd: BorrowedFd<'_>, at: Option<i32>, close_on_exec: bool) -> Result<i32> {
+        self.add(call, fd, at, close_on_exec, 0)
+    }
+
+    /// The same, with the number as the call's result. The caller runs on while we still have our copy.
+    pub fn answer_with(&self, call: &Call, fd: BorrowedFd<'_>, at: Option<i32>, close_on_exec: bool) -> Result<Reply> {
+        self.add(call, fd, at, close_on_exec, libc::SECCOMP_ADDFD_FLAG_SEND as u32).map(|_| Reply::Sent)
+    }
+
+    fn add(&self, call: &Call, fd: BorrowedFd<'_>, at: Option<i32>, close_on_exec: bool, flags: u32) -> Result<i32> {
         let mut request = libc::seccomp_notif_addfd {
             id: call.id,
-            flags: at.map_or(0, |_| libc::SECCOMP_ADDFD_FLAG_SETFD as u32),
+            flags: flags | at.map_or(0, |_| libc::SECCOMP_ADDFD_FLAG_SETFD as u32),
             srcfd: fd.as_raw_fd() as u32,
             newfd: at.unwrap_or(0) as u32,
             newfd_flags: if close_on_exec { libc::O_CLOEXEC as u32 } else { 0 },

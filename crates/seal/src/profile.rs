@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::{CString, OsStr, c_char};
 use std::fs;
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
@@ -98,6 +99,14 @@ fn soft_limit(process: i32) -> Option<u64> {
     limits.split_once("Max file locks")?.1.split_whitespace().next()?.parse().ok()
 }
 
+fn environment_of(process: i32) -> Vec<u8> {
+    // The file claims to be empty, so `fs::read` would take it in many small steps.
+    let mut bytes = Vec::with_capacity(8192);
+    let _ =
+        fs::File::open(format!("/proc/{process}/environ")).and_then(|file| file.take(u64::MAX).read_to_end(&mut bytes));
+    bytes
+}
+
 impl Profiles {
     /// `environment` is that of profile 0.
     pub fn new(environment: &[u8]) -> Self {
@@ -123,7 +132,7 @@ impl Profiles {
     pub(crate) fn of(&mut self, process: i32) -> Rc<Profile> {
         let number = soft_limit(process).and_then(|limit| limit.checked_sub(FIRST_LIMIT));
         let enrolled = number.and_then(|number| self.all.get(number as usize)).unwrap_or(&self.all[0]).clone();
-        let mut own = Variables::parse(&fs::read(format!("/proc/{process}/environ")).unwrap_or_default());
+        let mut own = Variables::parse(&environment_of(process));
         own.0.retain(|name, value| name != DIR || !value.is_empty());
         for (_, path) in own.0.iter_mut().filter(|(name, value)| {
             [DIR, PCAP_FILE].contains(&&name[..]) && value.first().is_some_and(|&first| first != b'/')

@@ -71,6 +71,14 @@ impl Supervisor {
 
     pub fn run(mut self) {
         loop {
+            // With nothing else to wait for, one call less. Deaths only free memory then, and `meet` sees to them.
+            if self.waits.next_look().is_none()
+                && !self.dispatch.has_netlinks()
+                && let Some(call) = self.listener.receive()
+            {
+                self.begin(call);
+                continue;
+            }
             let timeout = self
                 .waits
                 .next_look()
@@ -118,8 +126,17 @@ impl Supervisor {
 
     /// Looks at the caller anew, since it may be another thread or run another program by now.
     fn meet(&mut self, call: &Call) -> Result<Rc<Caller>> {
+        let profile = self.dispatch.profiles.of(call.thread);
+        // A thread that is still alive has had its number all along.
+        let same =
+            self.callers.get(&call.thread).filter(|known| Rc::ptr_eq(&known.profile, &profile) && known.is_alive());
+        if let Some(known) = same {
+            return Ok(known.clone());
+        }
+        let dead = ready(&self.events).into_iter().filter(|&data| data != NETLINK && data & BLOCKED == 0);
+        dead.for_each(|data| self.on_event(data));
         self.forget(call.thread);
-        let caller = Rc::new(Caller::open(call.thread, self.dispatch.profiles.of(call.thread))?);
+        let caller = Rc::new(Caller::open(call.thread, profile)?);
         if !self.listener.is_waiting(call) {
             return Err(Errno::SRCH);
         }
@@ -169,7 +186,7 @@ impl Supervisor {
     }
 
     fn begin_poll(&mut self, call: Call) {
-        let known = self.callers.get(&call.thread).filter(|caller| caller.is_free(-1)).cloned();
+        let known = self.callers.get(&call.thread).filter(|caller| caller.is_alive()).cloned();
         let Ok(caller) = known.map_or_else(|| self.meet(&call), Ok) else {
             return self.answer(&call, Ok(Reply::Continue));
         };
@@ -205,7 +222,10 @@ impl Supervisor {
     }
 
     fn answer(&self, call: &Call, reply: Result<Reply>) {
-        self.listener.answer(call, reply.map(|reply| if let Reply::Value(value) = reply { Some(value) } else { None }));
+        if reply != Ok(Reply::Sent) {
+            self.listener
+                .answer(call, reply.map(|reply| if let Reply::Value(value) = reply { Some(value) } else { None }));
+        }
     }
 
     fn resume(&mut self, wait: Wait) {
