@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use netlink_packet_core::DefaultNla;
 use netlink_packet_sock_diag::SOCK_DIAG_BY_FAMILY;
 use netlink_packet_sock_diag::inet::{InetResponseHeader, SocketId};
 use wire::address::mapped;
@@ -19,6 +20,7 @@ pub struct Entry {
     pub state: u8,
     pub local: Address,
     pub peer: Option<Address>,
+    pub v6_only: bool,
     pub unread: u32,
     pub user: u32,
     pub inode: u64,
@@ -47,14 +49,23 @@ pub(crate) fn answer(kind: u16, dump: bool, body: &[u8], sockets: &mut dyn FnMut
                     && sockaddr::number(entry.family) == family.into()
                     && states >> (entry.state & 31) & 1 == 1
             };
-            Ok(sockets().iter().filter(wanted).map(|entry| emit(SOCK_DIAG_BY_FAMILY, &response(entry))).collect())
+            Ok(sockets().iter().filter(wanted).map(response).collect())
         }
         SOCK_DESTROY => Err(libc::EPERM),
         _ => Err(libc::EINVAL),
     }
 }
 
-fn response(entry: &Entry) -> InetResponseHeader {
+fn response(entry: &Entry) -> (u16, Vec<u8>) {
+    const INET_DIAG_SKV6ONLY: u16 = 11;
+    let (kind, mut bytes) = emit(SOCK_DIAG_BY_FAMILY, &header(entry));
+    if entry.family == Family::V6 && entry.peer.is_none() {
+        bytes.extend(emit(kind, &DefaultNla::new(INET_DIAG_SKV6ONLY, vec![entry.v6_only.into()])).1);
+    }
+    (kind, bytes)
+}
+
+fn header(entry: &Entry) -> InetResponseHeader {
     let [local, peer] = entry.ends();
     InetResponseHeader {
         family: sockaddr::number(entry.family) as u8,

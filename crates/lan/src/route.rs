@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use libc::{EINVAL, ENETUNREACH, ENODEV, EOPNOTSUPP, EPERM};
-use netlink_packet_core::NlasIterator;
+use netlink_packet_core::{DefaultNla, NlasIterator};
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::address::{
     AddressAttribute, AddressFlags, AddressHeaderFlags, AddressMessage, AddressScope, CacheInfo,
@@ -77,12 +77,29 @@ fn link(interface: &Interface) -> (u16, Vec<u8>) {
         LinkAttribute::TxQueueLen(QUEUE_LENGTH),
         LinkAttribute::OperState(if ethernet { State::Up } else { State::Unknown }),
         LinkAttribute::Mtu(interface.mtu),
+        LinkAttribute::MinMtu(if ethernet { 68 } else { 0 }),
+        LinkAttribute::MaxMtu(if ethernet { 65_535 } else { 0 }),
+        LinkAttribute::NumTxQueues(1),
+        LinkAttribute::NumRxQueues(1),
+        LinkAttribute::GsoMaxSegs(65_535),
+        LinkAttribute::GsoMaxSize(65_536),
         LinkAttribute::Group(0),
         LinkAttribute::Carrier(1),
         LinkAttribute::Qdisc("noqueue".into()),
         LinkAttribute::Address(interface.hardware.1.into()),
         LinkAttribute::Broadcast(vec![if ethernet { 0xff } else { 0 }; 6]),
     ];
+    // Linux always sends these, so readers count on them. The sizes are those of the counters and the device's map.
+    let zeros = [
+        (libc::IFLA_LINKMODE, 1),
+        (libc::IFLA_PROMISCUITY, 4),
+        (libc::IFLA_CARRIER_CHANGES, 4),
+        (libc::IFLA_PROTO_DOWN, 1),
+        (libc::IFLA_MAP, 32),
+        (libc::IFLA_STATS64, 192),
+        (libc::IFLA_STATS, 96),
+    ];
+    message.attributes.extend(zeros.map(|(kind, len)| LinkAttribute::Other(DefaultNla::new(kind, vec![0; len]))));
     emit(libc::RTM_NEWLINK, &message)
 }
 

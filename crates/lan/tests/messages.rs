@@ -40,6 +40,18 @@ fn a_dump_of_addresses_has_both_interfaces_and_an_end() {
 }
 
 #[test]
+fn a_link_has_the_attributes_that_readers_count_on() {
+    let messages = ask(NETLINK_ROUTE, &request(RTM_GETLINK, NLM_F_DUMP, &[0; 16]));
+    for (_, link) in &messages[..2] {
+        let all = netlink_packet_core::NlasIterator::new(&link[16..]).map(Result::unwrap);
+        let sizes: Vec<_> = all.map(|attribute| (attribute.kind(), attribute.value().len())).collect();
+        for wanted in [(IFLA_STATS64, 192), (IFLA_STATS, 96), (IFLA_ADDRESS, 6), (IFLA_MTU, 4), (IFLA_LINKMODE, 1)] {
+            assert!(sizes.contains(&wanted), "{wanted:?} in {sizes:?}");
+        }
+    }
+}
+
+#[test]
 fn a_change_or_a_malformed_request_gets_its_errno() {
     let overlong_attribute = [&[0; 16][..], &[200, 0, 3, 0]].concat();
     for (protocol, kind, body, errno) in [

@@ -141,7 +141,18 @@ fn describe(library: Library, fd: BorrowedFd<'_>, tag: Tag) -> Option<Entry> {
         false => Some(CLOSE).filter(|_| tag.near != Near::Unbound)?,
     };
     let unread = rustix::io::ioctl_fionread(fd).unwrap_or(0) as u32;
-    Some(Entry { tcp, family: tag.family, state, local, peer, unread, user: status.st_uid, inode: status.st_ino })
+    let v6_only = tag.has(wire::tag::Flags::V6_ONLY);
+    Some(Entry {
+        tcp,
+        family: tag.family,
+        state,
+        local,
+        peer,
+        v6_only,
+        unread,
+        user: status.st_uid,
+        inode: status.st_ino,
+    })
 }
 
 /// The sockets of the host that has this profile.
