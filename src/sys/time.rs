@@ -12,7 +12,7 @@ use wire::hash::mix;
 
 use super::call::raw;
 use super::errno::{EAGAIN, Errno, Result};
-use super::{arch, process};
+use super::{arch, process, sandbox};
 
 /// `coarse` may be behind by this much.
 pub const TICK: Duration = Duration::from_millis(10);
@@ -49,10 +49,12 @@ fn find_in_vdso() -> Option<NonZeroUsize> {
 fn read(clock: clockid_t) -> Duration {
     static FUNCTION: OnceNonZeroUsize = OnceNonZeroUsize::new();
     let mut time = timespec { tv_sec: 0, tv_nsec: 0 };
+    // Where the hardware's clock is closed to it, the vDSO makes a system call, which has no mark.
+    let may_trip = clock != libc::CLOCK_MONOTONIC_COARSE && sandbox::is_filtered();
     // SAFETY: `time` is writable, and the symbol has this signature.
     unsafe {
         match FUNCTION.get_or_init(|| find_in_vdso().unwrap_or(NonZeroUsize::MIN)) {
-            NonZeroUsize::MIN => _ = raw!(SYS_clock_gettime, clock, &raw mut time),
+            address if address == NonZeroUsize::MIN || may_trip => _ = raw!(SYS_clock_gettime, clock, &raw mut time),
             address => {
                 core::mem::transmute::<NonZeroUsize, extern "C" fn(clockid_t, &mut timespec) -> c_int>(address)(
                     clock, &mut time,

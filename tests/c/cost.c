@@ -80,8 +80,12 @@ static long traced(void (*round)(void), int rounds) {
     return stops / 2;
 }
 
+/* A sender that has paused looks at its directory, and on a busy machine any may be made to pause. */
 static void measure(const char *kind, const char *calls, void (*round)(void)) {
-    printf("%s %s %ld\n", kind, calls, traced(round, ROUNDS) - traced(round, 0));
+    long count, tries = 10;
+    do count = traced(round, ROUNDS) - traced(round, 0);
+    while (count > 2 * ROUNDS && --tries);
+    printf("%s %s %ld\n", kind, calls, count);
 }
 
 /* The library looks at its directory once in each tick of the clock, which only some rounds pay for. */

@@ -133,3 +133,18 @@ bodies! { Lan:
         watcher.kill().and_then(|()| watcher.wait()).unwrap();
     }
 }
+
+#[test]
+fn names_end_with_their_lan() {
+    if !lab::can_seal() {
+        return;
+    }
+    let world = World::default();
+    // As one that was killed leaves it.
+    std::os::unix::net::UnixListener::bind(world.path("net").join(".swrap.dns")).unwrap();
+    std::os::unix::fs::symlink("12", world.path("net").join(".swrap.name.db")).unwrap();
+    for host in ["10", "11"] {
+        assert_eq!(succeed(world.in_lab(&["--lan", "--host", host, "--name", "db"]).args(["uname", "-n"])), "db\n");
+        assert_eq!(world.path("net").read_dir().unwrap().count(), 0);
+    }
+}

@@ -85,11 +85,11 @@ bodies! { Linux:
 
     fn deaf_receivers_stall_nobody_and_hold_a_bounded_amount() {
         let (deaf, sender): (Vec<_>, _) = ((0..15).map(|_| udp("127.0.0.1:0")).collect(), udp("127.0.0.1:4001"));
-        for socket in deaf.iter().cycle().take(15 * 40) {
+        for socket in deaf.iter().cycle().take(15 * (burst_len() + 10)) {
             assert_eq!(sender.send_to_raw(&[7; 60_000], MSG_DONTWAIT, &encode(&socket.local())), Ok(60_000));
         }
         assert_eq!(sender.poll(POLLOUT, 0), POLLOUT);
-        assert!((3..30).contains(&deaf[14].drain().len()));
+        assert!((3..burst_len()).contains(&deaf[14].drain().len()));
     }
 
     fn a_larger_receive_buffer_holds_a_longer_burst() {

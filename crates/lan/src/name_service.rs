@@ -2,7 +2,7 @@
 
 use std::io::ErrorKind;
 use std::net::IpAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 use std::{fs, thread};
 
@@ -27,17 +27,22 @@ pub fn name_servers() -> String {
 }
 
 /// While it lives, the network is a LAN.
-pub struct NameService(PathBuf);
+pub struct NameService(&'static Path);
 
 impl NameService {
     /// `None` if the network has one already.
     pub fn start(network: &Path) -> Result<Option<Self>> {
+        // If there is a socket and we can take its place, nobody serves it.
+        let was_killed = Self::is_in(network);
         let listener =
             match Directory::open(network).and_then(|directory| directory.listen(NAME_SERVICE, libc::SOCK_STREAM)) {
                 Err(error) if error.kind() == ErrorKind::AddrInUse => return Ok(None),
                 outcome => outcome.with_context(|| format!("cannot serve DNS in {}", network.display()))?,
             };
         let network: &'static Path = network.to_owned().leak();
+        if was_killed {
+            Names(network).clear();
+        }
         let serve = move || loop {
             let served = listener
                 .accept(0)
@@ -47,7 +52,7 @@ impl NameService {
             }
         };
         thread::Builder::new().name("dns".into()).spawn::<_, ()>(serve)?;
-        Ok(Some(Self(network.join(NAME_SERVICE))))
+        Ok(Some(Self(network)))
     }
 
     pub fn is_in(network: &Path) -> bool {
@@ -57,7 +62,8 @@ impl NameService {
 
 impl Drop for NameService {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
+        Names(self.0).clear();
+        let _ = fs::remove_file(self.0.join(NAME_SERVICE));
     }
 }
 

@@ -8,6 +8,9 @@ use std::{fs, process};
 use anyhow::{Context, Result, ensure};
 use wire::{Host, variable};
 
+const BY_NAME: &str = ".swrap.name.";
+const BY_HOST: &str = ".swrap.host.";
+
 #[derive(Clone, Copy)]
 pub struct Names<'a>(pub &'a Path);
 
@@ -28,11 +31,11 @@ fn is_host_name(name: &str) -> bool {
 
 impl Names<'_> {
     fn by_name(self, name: &str) -> PathBuf {
-        self.0.join(format!(".swrap.name.{}", name.to_ascii_lowercase()))
+        self.0.join(format!("{BY_NAME}{}", name.to_ascii_lowercase()))
     }
 
     fn by_host(self, host: Host) -> PathBuf {
-        self.0.join(format!(".swrap.host.{}", host.number()))
+        self.0.join(format!("{BY_HOST}{}", host.number()))
     }
 
     /// The host that has this name, in any letter case.
@@ -45,6 +48,19 @@ impl Names<'_> {
     pub fn of(self, host: Host) -> String {
         let given = fs::read_link(self.by_host(host)).ok().and_then(|name| name.into_os_string().into_string().ok());
         given.filter(|name| is_host_name(name)).unwrap_or_else(|| format!("host{}", host.number()))
+    }
+
+    /// Takes back every name that was given.
+    pub(crate) fn clear(self) {
+        let is_ours = |entry: &fs::DirEntry| {
+            [BY_NAME, BY_HOST].iter().any(|prefix| entry.file_name().as_encoded_bytes().starts_with(prefix.as_bytes()))
+        };
+        fs::read_dir(self.0)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .filter(is_ours)
+            .for_each(|entry| _ = fs::remove_file(entry.path()));
     }
 
     /// Names `host`. Its earlier names go on leading to it.

@@ -55,26 +55,11 @@ fn with_address(errand: Errand<'_>, number: i64, fd: BorrowedFd<'_>, flags: i32)
 }
 
 fn get_option(errand: Errand<'_>, fd: BorrowedFd<'_>) -> Result<i64> {
-    let [_, level, name, value_at, len_at, _] = errand.call.arguments;
-    let (mut value, mut len) =
-        ([0; LONGEST_VALUE], i32::from_ne_bytes(errand.caller.array(len_at)?).min(LONGEST_VALUE as i32));
-    // SAFETY: there is room for `len` bytes.
-    unsafe {
-        errand.library.call(
-            libc::SYS_getsockopt,
-            &[
-                fd.as_raw_fd() as usize,
-                level as usize,
-                name as usize,
-                value.as_mut_ptr() as usize,
-                &raw mut len as usize,
-            ],
-        )
-    }?;
-    errand
-        .caller
-        .scatter(&[(value_at, len as usize), (len_at, 4)], &[&value[..len as usize], &len.to_ne_bytes()].concat())
-        .map(|()| 0)
+    let (Errand { call, caller, library, .. }, mut value) = (errand, [0; LONGEST_VALUE]);
+    let [_, _, _, value_at, len_at, _] = call.arguments;
+    let len =
+        library.get_option(fd, [call.int(1), call.int(2)], &mut value, i32::from_ne_bytes(caller.array(len_at)?))?;
+    caller.scatter(&[(value_at, len), (len_at, 4)], &[&value[..len], &(len as u32).to_ne_bytes()].concat()).map(|()| 0)
 }
 
 fn connect(errand: Errand<'_>, fd: BorrowedFd<'_>, tag: Tag) -> Result<Reply> {

@@ -90,23 +90,30 @@ impl Library {
         Some(unsafe { (self.syscall)(number, a, b, c, d, e, f) }).filter(|&result| result >= 0).ok_or_else(last_errno)
     }
 
+    /// `getsockopt`, where the caller claims to have `room` bytes. Gives the value's length.
+    pub(crate) fn get_option(
+        self,
+        fd: BorrowedFd<'_>,
+        [level, name]: [c_int; 2],
+        value: &mut [u8],
+        room: i32,
+    ) -> rustix::io::Result<usize> {
+        let mut len = room.min(value.len() as i32);
+        let arguments = [
+            fd.as_raw_fd() as usize,
+            level as usize,
+            name as usize,
+            value.as_mut_ptr() as usize,
+            &raw mut len as usize,
+        ];
+        // SAFETY: there is room for `len` bytes.
+        unsafe { self.call(libc::SYS_getsockopt, &arguments) }.map(|_| len as usize)
+    }
+
     /// An option of up to `N` bytes.
     pub(crate) fn option<const N: usize>(self, fd: BorrowedFd<'_>, level: c_int, name: c_int) -> Option<[u8; N]> {
-        let (mut value, mut len) = ([0; N], N as u32);
-        // SAFETY: there is room for `len` bytes.
-        let outcome = unsafe {
-            self.call(
-                libc::SYS_getsockopt,
-                &[
-                    fd.as_raw_fd() as usize,
-                    level as usize,
-                    name as usize,
-                    value.as_mut_ptr() as usize,
-                    &raw mut len as usize,
-                ],
-            )
-        };
-        outcome.ok().map(|_| value)
+        let mut value = [0; N];
+        self.get_option(fd, [level, name], &mut value, N as i32).ok().map(|_| value)
     }
 
     /// Has the library read the socket afresh, which moves a pending connect on and gives a new one its buffer.

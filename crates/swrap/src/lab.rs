@@ -67,12 +67,12 @@ impl<'a> Plan<'a> {
             _ => error,
         };
         let seal = self.puts_seal_on.then(|| Seal::prepare(&settings.library)).transpose().map_err(explain)?;
-        self.options.name.iter().try_for_each(|name| Names(&settings.network).give(self.host, name))?;
         let services = Services {
             relay: self.options.faults.then(|| Relay::start(&settings.network)).transpose()?.flatten(),
             names: self.options.lan.then(|| NameService::start(&settings.network)).transpose()?.flatten(),
             supervisor: seal.is_some(),
         };
+        self.options.name.iter().try_for_each(|name| Names(&settings.network).give(self.host, name))?;
         // Last, so that the threads above are not sealed.
         match seal {
             Some(seal) => seal.apply(settings.environment()).map_err(explain)?,
