@@ -8,9 +8,9 @@ use super::datagram::notice;
 use super::outcome::{Outcome, Stop};
 use crate::socket::Socket;
 use crate::sys::errno::EINVAL;
+use crate::sys::fd::SIOCATMARK;
 
 const SIOCOUTQNSD: u32 = 0x894b;
-const SIOCATMARK: u32 = 0x8905;
 const SIOCOUTQ: u32 = libc::TIOCOUTQ as u32;
 const SIOCINQ: u32 = libc::FIONREAD as u32;
 

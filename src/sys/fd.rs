@@ -9,6 +9,8 @@ use super::signal;
 use super::status::Status;
 use super::user::Data;
 
+pub const SIOCATMARK: u32 = 0x8905;
+
 /// A descriptor number that somebody else owns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Fd(pub c_int);
@@ -107,6 +109,11 @@ impl Fd {
     /// The bytes that this socket has yet to read.
     pub fn unread(self) -> usize {
         self.count(libc::FIONREAD) as usize
+    }
+
+    /// Whether the next byte to read is the urgent one.
+    pub fn is_at_mark(self) -> bool {
+        self.count(SIOCATMARK.into()) != 0
     }
 
     /// Whether the kernel holds data that this socket's peer has yet to read.

@@ -219,6 +219,17 @@ impl<'a> Room<'a> {
         self.0
     }
 
+    /// What is left of the first buffer that `done` bytes do not fill.
+    pub fn after(self, done: usize) -> Self {
+        let mut skip = done;
+        let rest = self.0.parts().iter().find_map(|part| {
+            let (start, len) = (part.iov_base.wrapping_byte_add(skip), part.iov_len.saturating_sub(skip));
+            skip = skip.saturating_sub(part.iov_len);
+            (len > 0).then_some(iovec { iov_base: start, iov_len: len })
+        });
+        Self(Data(rest.map_or(Parts::Many(&[]), Parts::One)), PhantomData)
+    }
+
     /// Copies in as much of `bytes` as fits, and returns how much that is.
     pub fn fill(self, bytes: &[u8]) -> Result<usize> {
         self.0.parts().iter().try_fold(0, |done, part| {

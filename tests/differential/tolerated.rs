@@ -66,12 +66,6 @@ pub const TOLERATED: &[(&str, Rule)] = &[
         changes && [&case.last().1, &case.ours].contains(&&errno(EINVAL))
             || refused && case.has(listens) && case.ends(|call| *call == Call::Local)
     }),
-    ("no reset", |case| {
-        let cut_short = |(step, kernel): &(Step, String)| {
-            matches!(step.call, Call::Receive { flags: MSG_WAITALL, .. }) && kernel.starts_with("ok")
-        };
-        case.has(listens) && case.earlier().iter().any(cut_short) && !case.ends(reads)
-    }),
     ("ports of connections", |case| {
         let looks = |call: &Call| binds(call) || matches!(call, Call::Set { name: IPV6_V6ONLY, .. });
         let failed = case.earlier().iter().any(|(_, kernel)| *kernel == errno(ECONNREFUSED)) || !case.has(listens);

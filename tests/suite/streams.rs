@@ -122,6 +122,34 @@ bodies! { Linux:
         );
     }
 
+    fn a_reset_that_cuts_a_wait_for_all_short_is_still_reported() {
+        for pause in [0, 50] {
+            let (client, server) = pair();
+            client.write(b"unread").unwrap();
+            let talker = std::thread::spawn(move || {
+                for part in [b"one", b"two"] {
+                    server.write(part).unwrap();
+                    std::thread::sleep(std::time::Duration::from_millis(pause));
+                }
+            });
+            assert_eq!((client.recv(99, MSG_WAITALL), client.read(9)), (Ok(b"onetwo".into()), Err(ECONNRESET)));
+            talker.join().unwrap();
+        }
+    }
+
+    fn a_wait_for_all_fills_several_buffers_and_ends_at_its_time_out() {
+        let ((client, server), mut rooms) = (pair(), [[0_u8; 2]; 4]);
+        client.set_raw(SOL_SOCKET, SO_RCVTIMEO, &[1_i64, 0].map(i64::to_ne_bytes).concat()).unwrap();
+        let mut parts = rooms.each_mut().map(|room| iovec { iov_base: room.as_mut_ptr().cast(), iov_len: 2 });
+        let mut message = msghdr { msg_iov: parts.as_mut_ptr(), msg_iovlen: 4, ..unsafe { std::mem::zeroed() } };
+        server.write(b"abc").unwrap();
+        let len = std::thread::scope(|scope| {
+            scope.spawn(|| (std::thread::sleep(std::time::Duration::from_millis(30)), server.write(b"defg").unwrap()));
+            unsafe { recvmsg(client.fd(), &mut message, MSG_WAITALL) }
+        });
+        assert_eq!((len, rooms.as_flattened()), (7, &b"abcdefg\0"[..]));
+    }
+
     fn a_peer_that_finished_before_it_closed_gives_an_end_and_no_reset() {
         let (client, server) = pair();
         client.write(b"unread").and_then(|_| server.write(b"reply")).and_then(|_| server.shutdown(SHUT_WR)).unwrap();

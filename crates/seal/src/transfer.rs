@@ -130,6 +130,10 @@ impl Transfer<'_> {
         let (len, peeks) = (message.len(), flags & libc::MSG_PEEK != 0);
         let goes_on = self.is_stream && (sends || flags & MSG_WAITALL != 0);
         loop {
+            // A reset that cuts a receive short is for the next call to report.
+            if !sends && *self.done > 0 && self.has_ended() && rustix::io::ioctl_fionread(self.fd) == Ok(0) {
+                return Ok(Reply::Value(*self.done as i64));
+            }
             let moved = match self.step(sends, message, *self.done, flags) {
                 Ok(moved) => moved,
                 Err(errno) => return self.stop(errno, sends, || self.waits(flags)),

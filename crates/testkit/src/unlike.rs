@@ -10,6 +10,7 @@ const NEED_WATCHING: &[&str] = &[
     "readiness::small_buffers_still_take_many_small_writes",
     "streams::a_peer_that_finished_before_it_closed_gives_an_end_and_no_reset",
     "streams::a_refused_connect_polls_as_an_error_until_that_is_taken",
+    "streams::a_reset_that_cuts_a_wait_for_all_short_is_still_reported",
     "streams::an_abort_touches_no_later_connection_between_the_same_ports",
     "streams::closing_with_data_unread_resets_the_peer",
     "streams::closing_without_linger_resets_the_peer_after_its_data",

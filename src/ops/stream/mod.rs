@@ -4,6 +4,7 @@ pub mod accept;
 pub mod connect;
 pub mod defer;
 pub mod dial;
+mod fill;
 pub mod patience;
 pub mod pending;
 pub mod receive;

@@ -6,6 +6,7 @@ use core::time::Duration;
 use libc::{MSG_DONTWAIT, MSG_OOB, MSG_PEEK, MSG_TRUNC, MSG_WAITALL};
 use wire::tag::{Flags, Kind, Pending, Phase};
 
+use super::fill::fill;
 use super::{pending, reset};
 use crate::ops::error;
 use crate::ops::message::Arrival;
@@ -25,7 +26,11 @@ pub fn is_simple(flags: c_int) -> bool {
 
 #[inline(always)]
 pub fn receive(fd: Fd, room: Room<'_>, flags: c_int) -> Outcome<Arrival> {
-    translate(fd, take(fd, room, flags), room, flags)
+    let outcome = match flags & MSG_WAITALL {
+        0 => take(fd, room, flags),
+        _ => fill(fd, room, flags, &|room, flags| take(fd, room, flags)),
+    };
+    translate(fd, outcome, room, flags)
 }
 
 #[inline(always)]
@@ -68,13 +73,16 @@ fn peek(socket: &Socket, room: Room<'_>, flags: c_int) -> Result<Arrival> {
         call::allow_cancellation();
     }
     match flags & MSG_TRUNC {
-        0 => take(fd, room, flags),
+        0 => take(fd, room, flags & !MSG_WAITALL),
         _ => Ok(Arrival { len: fd.unread().min(wanted), ..Arrival::default() }),
     }
 }
 
 #[inline(never)]
 fn take_recording(socket: &Socket, room: Room<'_>, flags: c_int) -> Result<Arrival> {
+    if flags & MSG_WAITALL != 0 {
+        return fill(socket.fd, room, flags, &|room, flags| take_recording(socket, room, flags));
+    }
     // The addresses are read first: another thread may close the descriptor while this one waits.
     let conversation = socket.conversation();
     let arrival = take(socket.fd, room, flags)?;
