@@ -11,8 +11,10 @@
 #include <string.h>
 #include <sys/epoll.h>
 #include <sys/ptrace.h>
+#include <sys/syscall.h>
 #include <sys/uio.h>
 #include <sys/wait.h>
+#include <time.h>
 #include <unistd.h>
 
 enum { ROUNDS = 100 };
@@ -62,9 +64,16 @@ static void connection(void) {
     CHECK(connect(client, (void *)&target, target_size) == 0 && close(accept(listener, NULL, NULL)) == 0 && close(client) == 0);
 }
 
-/* Traces a child between two stops of its own making, and gives the number of system calls that it entered. */
+static long ticks(void) {
+    struct timespec now, tick;
+    CHECK(clock_gettime(CLOCK_MONOTONIC_COARSE, &now) == 0 && clock_getres(CLOCK_MONOTONIC_COARSE, &tick) == 0);
+    return (now.tv_sec * 1000000000 + now.tv_nsec) / tick.tv_nsec;
+}
+
+/* Traces a child between two stops of its own making, and gives the number of system calls that it entered.
+ * The library may look at its directory once in each tick of the clock, and those looks are left out. */
 static long traced(void (*round)(void), int rounds) {
-    long stops = 0;
+    long calls = 0, looks = 0, start = ticks();
     int status;
     pid_t child = fork();
     if (child == 0) {
@@ -75,28 +84,20 @@ static long traced(void (*round)(void), int rounds) {
         for (int i = 0; i < rounds; i++) round();
         _exit(allocations != before);
     }
-    for (wait(&status); WIFSTOPPED(status); wait(&status), stops++) ptrace(PTRACE_SYSCALL, child, 0, 0);
-    CHECK(status == 0);
-    return stops / 2;
-}
-
-/* A sender that has paused looks at its directory, and on a busy machine any may be made to pause. */
-static void measure(const char *kind, const char *calls, void (*round)(void)) {
-    long count, tries = 10;
-    do count = traced(round, ROUNDS) - traced(round, 0);
-    while (count > 2 * ROUNDS && --tries);
-    printf("%s %s %ld\n", kind, calls, count);
-}
-
-/* The library looks at its directory once in each tick of the clock, which only some rounds pay for. */
-static void count_fewest(void (*round)(void)) {
-    long fewest = 999, idle = traced(round, 0);
-    for (int i = 0; i < ROUNDS; i++) {
-        long calls = traced(round, 1) - idle;
-        fewest = calls < fewest ? calls : fewest;
+    CHECK(wait(&status) == child && ptrace(PTRACE_SETOPTIONS, child, 0, PTRACE_O_TRACESYSGOOD) == 0);
+    for (; WIFSTOPPED(status); ptrace(PTRACE_SYSCALL, child, 0, 0), wait(&status)) {
+        struct __ptrace_syscall_info call;
+        CHECK(ptrace(PTRACE_GET_SYSCALL_INFO, child, sizeof call, &call) > 0);
+        if (call.op == PTRACE_SYSCALL_INFO_ENTRY) calls++, looks += call.entry.nr == SYS_statx;
     }
-    printf("%ld\n", fewest);
+    CHECK(status == 0);
+    long allowed = ticks() - start + 1;
+    return calls - (looks < allowed ? looks : allowed);
 }
+
+static long count_calls(void (*round)(void)) { return traced(round, ROUNDS) - traced(round, 0); }
+
+static void measure(const char *kind, const char *calls, void (*round)(void)) { printf("%s %s %ld\n", kind, calls, count_calls(round)); }
 
 static void open_pair(int family, int type, int connected) {
     struct sockaddr_in v4 = { AF_INET, 0, { htonl(INADDR_LOOPBACK) } };
@@ -117,7 +118,7 @@ static void print_private_memory(void) {
 }
 
 int main(int count, char **arguments) {
-    if (count > 1 && strcmp(arguments[1], "connection") == 0) return open_pair(AF_INET, SOCK_STREAM, 1), count_fewest(connection), 0;
+    if (count > 1 && strcmp(arguments[1], "connection") == 0) return open_pair(AF_INET, SOCK_STREAM, 1), printf("%ld\n", count_calls(connection) / ROUNDS), 0;
     if (count > 1) return open_pair(AF_INET, SOCK_DGRAM, 0), addressed(), print_private_memory(), 0;
     for (int family = AF_INET; family <= AF_INET6; family += AF_INET6 - AF_INET) {
         for (int type = SOCK_STREAM; type <= SOCK_DGRAM; type++) {
