@@ -216,6 +216,16 @@ bodies! { Linux:
         assert_eq!((server.recv(9, MSG_OOB), server.recv(9, 0)), (Ok(b"!".into()), Ok(b"gh".into())));
     }
 
+    fn a_wait_for_all_ends_at_urgent_data() {
+        let plain: fn(&Sock) -> _ = |it| it.recv(6, MSG_WAITALL);
+        let receives = [plain, |it| it.receive_message(6, MSG_WAITALL, 0).map(|message| message.data)];
+        for receive in receives {
+            let (client, server) = pair();
+            client.send(b"ab!", MSG_OOB).and_then(|_| client.write(b"cdefgh")).unwrap();
+            assert_eq!([receive(&server), receive(&server)], [Ok(b"ab".into()), Ok(b"cdefgh".into())]);
+        }
+    }
+
     fn a_peek_can_wait_for_all_or_only_count() {
         let (client, server) = pair();
         client.write(b"ab").unwrap();

@@ -130,8 +130,7 @@ impl Transfer<'_> {
         let (len, peeks) = (message.len(), flags & libc::MSG_PEEK != 0);
         let goes_on = self.is_stream && (sends || flags & MSG_WAITALL != 0);
         loop {
-            // A reset that cuts a receive short is for the next call to report.
-            if !sends && *self.done > 0 && self.has_ended() && rustix::io::ioctl_fionread(self.fd) == Ok(0) {
+            if !sends && *self.done > 0 && self.is_cut_short() {
                 return Ok(Reply::Value(*self.done as i64));
             }
             let moved = match self.step(sends, message, *self.done, flags) {
@@ -146,6 +145,16 @@ impl Transfer<'_> {
                 return Ok(Reply::Value(*self.done as i64));
             }
         }
+    }
+
+    /// Urgent data ends a receive that has begun. So does a reset, which is for the next call to report.
+    fn is_cut_short(&self) -> bool {
+        const SIOCATMARK: usize = 0x8905;
+        let mut at_mark = 0_i32;
+        let arguments = [self.fd.as_raw_fd() as usize, SIOCATMARK, &raw mut at_mark as usize];
+        // SAFETY: the request stores one int.
+        let _ = unsafe { self.errand.library.call(libc::SYS_ioctl, &arguments) };
+        at_mark != 0 || self.has_ended() && rustix::io::ioctl_fionread(self.fd) == Ok(0)
     }
 
     fn has_ended(&self) -> bool {
