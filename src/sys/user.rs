@@ -166,16 +166,20 @@ impl<'a> Data<'a> {
         self.parts().iter().try_for_each(|part| check(part.iov_base, part.iov_len, Access::Read))
     }
 
-    /// The pieces that make up `range`. Use it only for bytes that the kernel has just copied, or after `check`.
-    fn pieces(&self, range: Range<usize>) -> impl Iterator<Item = &[u8]> {
+    /// The parts of the buffers that make up `range`. None is empty.
+    fn spans(&self, range: Range<usize>) -> impl Iterator<Item = iovec> {
         let (mut skip, mut left) = (range.start, range.len());
         self.parts().iter().filter_map(move |part| {
-            let (start, len) =
-                (part.iov_base.cast::<u8>().wrapping_add(skip), part.iov_len.saturating_sub(skip).min(left));
+            let (start, len) = (part.iov_base.wrapping_byte_add(skip), part.iov_len.saturating_sub(skip).min(left));
             (skip, left) = (skip.saturating_sub(part.iov_len), left - len);
-            // SAFETY: within a buffer that is known to exist.
-            (len > 0).then(|| unsafe { slice::from_raw_parts(start, len) })
+            (len > 0).then_some(iovec { iov_base: start, iov_len: len })
         })
+    }
+
+    /// Use it only for bytes that the kernel has just copied, or after `check`.
+    fn pieces(&self, range: Range<usize>) -> impl Iterator<Item = &[u8]> {
+        // SAFETY: within a buffer that is known to exist.
+        self.spans(range).map(|span| unsafe { slice::from_raw_parts(span.iov_base.cast(), span.iov_len) })
     }
 
     fn gather(&self, range: Range<usize>, mut out: &mut [u8]) {
@@ -221,12 +225,7 @@ impl<'a> Room<'a> {
 
     /// What is left of the first buffer that `done` bytes do not fill.
     pub fn after(self, done: usize) -> Self {
-        let mut skip = done;
-        let rest = self.0.parts().iter().find_map(|part| {
-            let (start, len) = (part.iov_base.wrapping_byte_add(skip), part.iov_len.saturating_sub(skip));
-            skip = skip.saturating_sub(part.iov_len);
-            (len > 0).then_some(iovec { iov_base: start, iov_len: len })
-        });
+        let rest = self.0.spans(done..usize::MAX).next();
         Self(Data(rest.map_or(Parts::Many(&[]), Parts::One)), PhantomData)
     }
 

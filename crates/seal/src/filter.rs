@@ -119,8 +119,8 @@ fn ioctl() -> Code {
     let request = argument(1);
     let counts = [libc::FIONREAD, libc::TIOCOUTQ]
         .map(|code| equal(request, code as u32, [spare(libc::SYS_ioctl), trap_watched()].concat()));
-    // Questions about interfaces are trapped even from the library, which knows only the machine's.
     let ours = [ENROL, OPEN_PROC_NET].map(|code| equal(request, code, give(NOTIFY)));
+    // Questions about interfaces are trapped even from the library, which knows only the machine's.
     [ours.concat(), within(request, &(0x890b..0x8a00), give(NOTIFY)), counts.concat()].concat()
 }
 

@@ -15,6 +15,7 @@ use wire::Host;
 
 use crate::cli::LabOptions;
 use crate::host_options::HostOptions;
+use crate::library::WRAPPER;
 use crate::program::{self, CannotRun};
 use crate::settings::{self, KEPT_PRELOAD, Settings};
 
@@ -86,10 +87,10 @@ impl<'a> Plan<'a> {
 /// Starts this program again without the library, if it has that, since we are to work on the Unix sockets beneath.
 fn shed_library() -> Result<()> {
     let list = env::var_os("LD_PRELOAD").unwrap_or_default();
-    if !settings::preloaded(&list).any(settings::is_wrapper) {
+    if !settings::preloaded(&list).any(|entry| WRAPPER.is(entry)) {
         return Ok(());
     }
-    let others: Vec<_> = settings::preloaded(&list).filter(|entry| !settings::is_wrapper(entry)).collect();
+    let others: Vec<_> = settings::preloaded(&list).filter(|entry| !WRAPPER.is(entry)).collect();
     let mut again = Command::new(env::current_exe().context("cannot find swrap itself")?);
     again
         .args(env::args_os().skip(1))

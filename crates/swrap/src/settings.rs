@@ -68,10 +68,6 @@ pub fn own_host() -> Host {
     env::var_os(IFACE).and_then(|value| variable::host(value.as_bytes())).unwrap_or(Host::FIRST)
 }
 
-pub fn is_wrapper(entry: &[u8]) -> bool {
-    WRAPPER.is(entry)
-}
-
 pub fn preloaded(list: &OsStr) -> impl Iterator<Item = &[u8]> {
     list.as_bytes().split(|byte| b" :".contains(byte)).filter(|entry| !entry.is_empty())
 }
@@ -89,7 +85,7 @@ fn preload(library: &Path, companion: Option<&Path>) -> OsString {
         env::var_os(KEPT_PRELOAD).or_else(|| env::var_os("LD_PRELOAD")).unwrap_or_default(),
         library.as_os_str().as_bytes(),
     );
-    let mut entries: Vec<_> = preloaded(&old).map(|entry| if is_wrapper(entry) { ours } else { entry }).collect();
+    let mut entries: Vec<_> = preloaded(&old).map(|entry| if WRAPPER.is(entry) { ours } else { entry }).collect();
     if !entries.contains(&ours) {
         entries.push(ours);
     }
