@@ -18,13 +18,14 @@ has() { swrap run --name "$1" -- redis-cli "${@:3}" 2>/dev/null | grep -q "$2"; 
 redis=(redis-server --protected-mode no --repl-diskless-sync-delay 0)
 swrap run --host 10 --name alpha -- true
 swrap run --host 11 --name beta -- true
+for n in 1 2 3; do swrap run --host 2$n --name watch$n -- true; done
 swrap run --name alpha -- "${redis[@]}" --dbfilename alpha.rdb >alpha.log &
 swrap run --name beta -- "${redis[@]}" --dbfilename beta.rdb --replicaof alpha 6379 >beta.log &
 await has beta master_link_status:up info replication
 for n in 1 2 3; do
     printf 'sentinel %s\n' 'resolve-hostnames yes' 'monitor shop alpha 6379 2' 'down-after-milliseconds shop 1000' \
         'failover-timeout shop 5000' >watch$n.conf
-    swrap run --host 2$n --name watch$n -- redis-sentinel watch$n.conf >watch$n.log &
+    swrap run --name watch$n -- redis-sentinel watch$n.conf >watch$n.log &
 done
 for n in 1 2 3; do await has watch$n slaves=1,sentinels=3 -p 26379 info sentinel; done
 echo 'alpha is the master, and beta its replica'
