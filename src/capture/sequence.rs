@@ -40,6 +40,8 @@ pub enum Event {
     Joined(Side),
     Finished(Side),
     Reset,
+    /// This end has sent bytes that it could not append, so its peer records all that follows them too.
+    Barred(Side),
 }
 
 impl Event {
@@ -48,6 +50,7 @@ impl Event {
             Self::Joined(side) => 1 << side as u32,
             Self::Finished(side) => 4 << side as u32,
             Self::Reset => 16,
+            Self::Barred(side) => 32 << side as u32,
         }
     }
 }

@@ -87,10 +87,17 @@ impl Conversation {
                 let capture = capture?;
                 let (key, now) = (self.key(capture.identity()), capture.time().as_secs() as u32);
                 let found = Account::find(hints, key).filter(&fits);
+                let barred = capture.is_barred();
+                if barred && found.is_none() {
+                    writer::report_barred(self.settings);
+                    return None;
+                }
                 let account = found.or_else(|| Account::open(hints, key, time::random() as u32, now))?;
                 account.touch(now);
                 account.note(Event::Joined(self.side));
-                let mut record = Record { conversation: self, capture, account };
+                // With no peer to record them, the bytes are counted all the same, and show as a gap.
+                let left_to_peer = barred && account.has(Event::Joined(self.side.other()));
+                let mut record = Record { conversation: self, capture, account, left_to_peer };
                 if found.is_none() {
                     record.signal(Side::Client, Control::SYN);
                     record.signal(Side::Server, Control::SYN | Control::ACK);
@@ -137,7 +144,8 @@ impl Conversation {
     /// Anything recorded now would come before them, so it too must be left to that peer.
     fn peer_is_ahead(&self, account: Account) -> bool {
         let caught_up = || account.count(self.side, Counter::Read) == account.count(self.side, Counter::Recorded);
-        account.has(Event::Joined(self.side.other())) && (self.exposed || caught_up() && self.fd.has_undelivered())
+        let always = self.exposed || account.has(Event::Barred(self.side));
+        account.has(Event::Joined(self.side.other())) && (always || caught_up() && self.fd.has_undelivered())
     }
 
     pub fn before_send(&self) -> BeforeSend {
@@ -151,6 +159,9 @@ impl Conversation {
     #[inline(never)]
     pub fn sent(&self, before: BeforeSend, data: Data<'_>, len: usize) {
         let work = |record: &mut Record<'_, '_>| {
+            if record.left_to_peer {
+                return record.account.note(Event::Barred(self.side));
+            }
             let overtaken =
                 record.account.count(self.side, Counter::RecordedByReader).wrapping_sub(before.recorded_by_reader);
             record.payload(self.side, data, len, self.units(len).saturating_sub(overtaken as usize));
@@ -173,9 +184,15 @@ impl Conversation {
         let work = |record: &mut Record<'_, '_>| {
             let account = record.account;
             account.add(sender, Counter::Read, units);
+            if record.left_to_peer {
+                return;
+            }
             let ahead =
                 account.count(sender, Counter::Read).wrapping_sub(account.count(sender, Counter::Recorded)) as i32;
-            let missing = usize::try_from(ahead).unwrap_or(0).min(units);
+            let ahead = usize::try_from(ahead).unwrap_or(0);
+            let missing = ahead.min(units);
+            // Earlier bytes that neither end could append show as a gap.
+            account.add(sender, Counter::Recorded, ahead - missing);
             account.add(sender, Counter::RecordedByReader, missing);
             record.payload(sender, data, len, missing);
         };
@@ -215,7 +232,7 @@ impl Conversation {
     #[inline(never)]
     fn end(&self, event: Event, sender: Side) {
         let work = |record: &mut Record<'_, '_>| {
-            if record.account.has(event) || record.account.has(Event::Reset) {
+            if record.left_to_peer || record.account.has(event) || record.account.has(Event::Reset) {
                 return;
             }
             let reset = matches!(event, Event::Reset);
@@ -234,6 +251,8 @@ struct Record<'a, 'b> {
     conversation: &'a Conversation,
     capture: &'a mut Capture<'b>,
     account: Account,
+    /// This process can append nothing, so it must not count as recorded what its peer still can.
+    left_to_peer: bool,
 }
 
 impl Record<'_, '_> {

@@ -14,6 +14,7 @@ use super::{pipe, quick};
 use crate::config::{Location, Settings};
 use crate::net::directory::Directory;
 use crate::net::hints;
+use crate::sys::errno::EFBIG;
 use crate::sys::mutex::Mutex;
 use crate::sys::shared::Common;
 use crate::sys::status::Status;
@@ -72,6 +73,11 @@ pub fn prepare(settings: &Settings) {
     }
 }
 
+#[cold]
+pub(super) fn report_barred(settings: &Settings) {
+    settings.capture.into_iter().for_each(|location| report(location, EFBIG));
+}
+
 /// The id of the file that was last opened for these settings, or 0.
 #[inline]
 pub fn last_id(settings: &Settings) -> CaptureId {
@@ -87,6 +93,11 @@ impl<'a> Capture<'a> {
 
     pub(super) fn time(&self) -> Duration {
         self.time
+    }
+
+    /// Whether this process's `RLIMIT_FSIZE` lets it append nothing, as in sshd's sandbox.
+    pub(super) fn is_barred(&self) -> bool {
+        self.status.is_file() && self.status.size >= limits::file_size()
     }
 
     fn open(
@@ -130,6 +141,8 @@ impl<'a> Capture<'a> {
                 if self.status.is_file() {
                     let _ = self.fd.truncate(self.status.size);
                 }
+                // The limit may have been lowered where the library could not see it.
+                limits::forget_file_size();
                 report(self.location, errno);
             }
         }

@@ -8,7 +8,7 @@ use super::edge::export;
 use crate::capture::quick;
 use crate::config;
 use crate::ops::descriptor;
-use crate::sys::{real, sandbox, section};
+use crate::sys::{limits, real, sandbox, section};
 
 /// Installs the program's `filter` with `install`, which takes the address of one. A filter that is faulty, or has no
 /// room for our preface, goes to the kernel as it is.
@@ -45,7 +45,10 @@ pub(super) fn enter_strict_mode(plain: impl FnOnce() -> c_long) -> c_long {
 /// Runs `call`, which may lower the limit on the size of files.
 pub(super) fn limiting<T>(call: impl FnOnce() -> T) -> T {
     quick::withdraw();
-    (call(), quick::withdraw()).0
+    let result = call();
+    quick::withdraw();
+    limits::forget_file_size();
+    result
 }
 
 export! {

@@ -1,5 +1,8 @@
 //! Getting past the program's resource limits, which Linux's own sockets never run into.
 
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
 use super::call::{self, raw};
 use super::errno::{EFBIG, EMFILE, Result};
 use super::fd::Fd;
@@ -15,8 +18,26 @@ fn limit(resource: u32, new: Option<libc::rlimit>) -> Result<libc::rlimit> {
     unsafe { raw!(SYS_prlimit64, 0, resource, new, &raw mut old) }.map(|_| old)
 }
 
+/// `RLIMIT_FSIZE` was infinite when it was last asked for.
+static ANY_FILE_SIZE: AtomicBool = AtomicBool::new(false);
+
+/// Asks the kernel.
 pub fn may_write_any_size() -> bool {
     limit(libc::RLIMIT_FSIZE, None).is_ok_and(|limit| limit.rlim_cur == libc::RLIM_INFINITY)
+}
+
+/// The size beyond which no file can be written. It costs a system call only where there is such a limit.
+pub fn file_size() -> u64 {
+    if ANY_FILE_SIZE.load(Relaxed) {
+        return libc::RLIM_INFINITY;
+    }
+    let size = limit(libc::RLIMIT_FSIZE, None).map_or(libc::RLIM_INFINITY, |limit| limit.rlim_cur);
+    ANY_FILE_SIZE.store(size == libc::RLIM_INFINITY, Relaxed);
+    size
+}
+
+pub fn forget_file_size() {
+    ANY_FILE_SIZE.store(false, Relaxed);
 }
 
 /// Lifts a soft limit to the hard one, and gives the limits from before if that is a change.

@@ -72,6 +72,34 @@ bodies! { Contract:
         assert_eq!((payload_to(&read("p"), 4000), signals(&read("p"))), (b"write stdio write".into(), "SSF".into()));
     }
 
+    fn the_peer_records_for_an_end_that_may_write_no_file() {
+        let data = Random(3).bytes(3_000_000);
+        for (file, barred_from_the_start) in [("early", true), ("late", false)] {
+            set("PCAP_FILE", file);
+            let server = listener("127.0.0.10:4000");
+            let client = dial("127.0.0.10:4000").unwrap();
+            let serving = spawn(|| {
+                let bar = || assert_eq!(unsafe { setrlimit(RLIMIT_FSIZE, &rlimit { rlim_cur: 0, rlim_max: 0 }) }, 0);
+                barred_from_the_start.then(bar);
+                let (accepted, _) = server.accept().unwrap();
+                bar();
+                // Small reads overtake a sender that is still in its call.
+                let mut all = Vec::new();
+                while all.len() < data.len() {
+                    all.extend(accepted.read(5000).unwrap());
+                }
+                all.chunks(900).for_each(|part| _ = accepted.write(part).unwrap());
+            });
+            client.write(&data).unwrap();
+            assert!(client.recv(data.len() + 1, MSG_WAITALL).unwrap() == data);
+            assert_eq!((client.read(1), serving.wait()), (Ok(vec![]), 0));
+            drop(client);
+            let packets = read(file);
+            assert!(payload_to(&packets, 4000) == data && payload_to(&packets, packets[0].from.port()) == data, "{file}");
+            assert_eq!(signals(&packets), "SSFF", "{file}");
+        }
+    }
+
     fn a_refusal_shows_as_a_reset() {
         set("PCAP_FILE", "p");
         dial("127.0.0.1:4000").unwrap_err();
