@@ -15,7 +15,7 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 use calls::{Step, sequence};
 use testkit::lab::{self, Way};
 use testkit::{World, body, setting};
-use tolerated::TOLERATED;
+use tolerated::{OLDER_LINUX, TOLERATED};
 
 const NO_DIFFERENCE: &str = "no difference";
 
@@ -101,7 +101,8 @@ fn random_sequences_give_what_the_kernel_gives() {
 
 #[test]
 fn without_quirks_nearly_all_match_to_their_end() {
-    let tally = run("none", None);
+    let mut tally = run("none", None);
+    tally.remove(OLDER_LINUX);
     let (matched, all) = (tally.get(NO_DIFFERENCE).copied().unwrap_or(0), tally.values().sum::<u64>());
     // A short run may be unlucky.
     let least = if all >= 100_000 { 98 } else { 97 };
@@ -110,12 +111,14 @@ fn without_quirks_nearly_all_match_to_their_end() {
 
 #[test]
 fn the_relay_makes_no_difference() {
-    run("none", Some(Way::Relayed));
+    if !body::is_library_only() {
+        run("none", Some(Way::Relayed));
+    }
 }
 
 #[test]
 fn a_static_program_under_the_seal_gets_the_same() {
-    if body::is_inside() || lab::can_seal() {
+    if body::is_inside() || !body::is_library_only() && lab::can_seal() {
         run("none", Some(Way::Sealed));
     }
 }

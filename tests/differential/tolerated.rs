@@ -103,7 +103,21 @@ pub const TOLERATED: &[(&str, Rule)] = &[
             && case.has(|call| matches!(call, Call::Set { name: IPV6_RECVHOPLIMIT, .. }))
             && case.ends(|call| matches!(call, Call::Get { name: IPV6_MULTICAST_HOPS, .. }))
     }),
+    (OLDER_LINUX, |case| {
+        let mapped = |to: &Target| matches!(to, Target::At(_, v6, _) if v6.contains('.'));
+        is_older_than_the_reference()
+            && case.has(|call| *call == Call::Open { family: AF_INET6, kind: SOCK_STREAM })
+            && case.has(|call| matches!(call, Call::Bind(to) | Call::Connect { to, .. } if mapped(to)))
+    }),
 ];
+
+/// Here it is the kernel that differs from the Linux which the library follows.
+pub const OLDER_LINUX: &str = "older Linux";
+
+fn is_older_than_the_reference() -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    release.split(|c: char| !c.is_ascii_digit()).take(2).map(|part| part.parse::<u32>().unwrap()).lt([6, 18])
+}
 
 fn errno(number: c_int) -> String {
     format!("errno {number}")

@@ -7,8 +7,6 @@ use crate::unlike::{is_unlike, needs_watching};
 use crate::{World, can_isolate, succeed};
 
 const INSIDE: &str = "SWRAP_TEST_BODY";
-/// Set where there is no `swrap`, as in the machines of `tests/machines`.
-const LIBRARY_ONLY: &str = "SWRAP_TEST_LIBRARY_ONLY";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reference {
@@ -25,6 +23,11 @@ pub enum Reference {
     Sealed,
     /// It runs on host 1 of a LAN with a relay.
     Lan,
+}
+
+/// Whether there is no `swrap`, as in the machines of `tests/machines`.
+pub fn is_library_only() -> bool {
+    std::env::var_os("SWRAP_TEST_LIBRARY_ONLY").is_some()
 }
 
 /// Makes `command`, which starts this executable, run only the body of the current test.
@@ -73,7 +76,7 @@ pub fn run(reference: Reference, body: fn()) {
 
             [Way::Relayed, Way::Sealed]
                 .into_iter()
-                .filter(|&way| !is_unlike(way, &test) && std::env::var_os(LIBRARY_ONLY).is_none())
+                .filter(|&way| !is_unlike(way, &test) && !is_library_only())
                 .for_each(by_way);
         }
         Reference::Contract => under_library(),
