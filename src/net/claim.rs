@@ -24,17 +24,29 @@ struct Spelling {
     keeps_hints: bool,
 }
 
+/// How a socket comes by the port that it names.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Port {
+    /// The library picked it.
+    Picked,
+    /// The program asks for it.
+    Chosen,
+    /// The program chose it before its stream started over. Linux never gave it up, so nobody can object.
+    Kept,
+}
+
 /// Binds the socket as `wanted`, on an ephemeral port if it names none, and returns the name that it got.
 #[inline(never)]
-pub fn claim(network: Network, wanted: &Member, capture: CaptureId) -> Result<Name> {
+pub fn claim(network: Network, wanted: &Member, port: Port, capture: CaptureId) -> Result<Name> {
     let directory = network.directory();
     // Nobody remembers anything of a port that was unused, so stale hints do no harm there.
     let keeps_hints = wanted.name.port == 0 && hints::all(directory).next().is_some()
         || hints::current(directory, Access::Create).is_some();
     let spelling = Spelling { capture, keeps_hints };
+    let judged = (port != Port::Kept).then_some(wanted.traits);
     let claimed = match wanted.name.port {
         0 => claim_ephemeral(network, *wanted, spelling),
-        _ => directory.locked(|lock| claim_port(network, lock, *wanted, wanted.traits, spelling)),
+        _ => directory.locked(|lock| claim_port(network, lock, *wanted, judged, spelling)),
     };
     let name = claimed.map_err(|errno| directory.blame(errno))?;
     generation::advance_known(directory, name.port);
@@ -48,9 +60,9 @@ fn claim_ephemeral(network: Network, mut wanted: Member, spelling: Spelling) -> 
         wanted.name.port = port;
         let claimed = match mode.filter(|_| tried < ports::QUICK_TRIES) {
             Some(mode) => claim_unused(network, &wanted, mode, spelling),
-            None => {
-                network.directory().locked(|lock| claim_port(network, lock, wanted, wanted.traits - REUSE, spelling))
-            }
+            None => network
+                .directory()
+                .locked(|lock| claim_port(network, lock, wanted, Some(wanted.traits - REUSE), spelling)),
         };
         if claimed != Err(EADDRINUSE) {
             return claimed;
@@ -70,11 +82,20 @@ fn claim_unused(network: Network, wanted: &Member, mode: u32, spelling: Spelling
     set_mode(network, name, mode).map(|()| name)
 }
 
-/// Takes a port that a socket with the traits `judged` may share with those who have it.
-fn claim_port(network: Network, lock: &Lock, mut wanted: Member, judged: Traits, spelling: Spelling) -> Result<Name> {
+/// Takes a port that a socket with the traits `judged` may share with those who have it, or with none, any port.
+fn claim_port(
+    network: Network,
+    lock: &Lock,
+    mut wanted: Member,
+    judged: Option<Traits>,
+    spelling: Spelling,
+) -> Result<Name> {
     let directory = network.directory();
-    wanted.order = admit(network, lock, Member { traits: judged, ..wanted }, None)?;
-    if !judged.intersects(REUSE) && is_held_by_client(network, wanted.name) {
+    wanted.order = match admit(network, lock, Member { traits: judged.unwrap_or(wanted.traits), ..wanted }, None) {
+        Err(EADDRINUSE) if judged.is_none() => 0,
+        order => order?,
+    };
+    if judged.is_some_and(|traits| !traits.intersects(REUSE)) && is_held_by_client(network, wanted.name) {
         return Err(EADDRINUSE);
     }
     // A socket that hears only broadcast or multicast leaves the plain name to one that hears unicast.

@@ -10,7 +10,7 @@ use wire::{Address, Family};
 use super::lifecycle;
 use super::stream::dial;
 use crate::log::{Shown, log};
-use crate::net::claim;
+use crate::net::claim::{self, Port};
 use crate::socket::{Change, Socket};
 use crate::sys::errno::{EADDRINUSE, EADDRNOTAVAIL, EAFNOSUPPORT, EINVAL, EOPNOTSUPP};
 use crate::sys::{Result, socket, time};
@@ -54,7 +54,7 @@ fn bind_address(socket: &mut Socket, address: Address) -> Result<()> {
         // It asks for the port that it seemed to give back, as Java does after a disconnect.
         return Change::of(socket).step(Step::RetakePort).flag(Flags::PORT_CHOSEN, true).commit(socket);
     }
-    lifecycle::claim(socket, address, address.port != 0)
+    lifecycle::claim(socket, address, if address.port == 0 { Port::Picked } else { Port::Chosen })
 }
 
 /// Whether the socket may bind an address that is not local.

@@ -8,7 +8,8 @@ use wire::tag::{Far, Flags, Kind, Near, Phase};
 use wire::variable::Quirks;
 
 use crate::log::log;
-use crate::net::{claim, release};
+use crate::net::claim::{self, Port};
+use crate::net::release;
 use crate::socket::{Change, Socket, inherit, unix_type};
 use crate::sys::errno::{EADDRINUSE, EINVAL};
 use crate::sys::time::Backoff;
@@ -22,17 +23,18 @@ pub fn refresh_settings(socket: &mut Socket) -> Result<()> {
     config::current()?.map_or(Ok(()), |settings| Change::of(socket).adopt(settings)?.commit(socket))
 }
 
-/// Gives a socket that holds no port the address asked for, on a port that the program `chose` or not.
+/// Gives a socket that holds no port the address asked for.
 #[inline(never)]
-pub fn claim(socket: &mut Socket, address: Address, chose: bool) -> Result<()> {
+pub fn claim(socket: &mut Socket, address: Address, port: Port) -> Result<()> {
     if socket.tag.has(Flags::FILED | Flags::LABELLED | Flags::ACCEPTED) {
         renew(socket, Step::Renew, socket.tag.kind)?;
     }
     let capture = if socket.tag.kind == Kind::Udp { capture::last_id(socket.settings()) } else { 0 };
     let wanted = wire::Member { peer: None, ..socket.member_at(socket.name_for(address), address.ip) };
-    let name =
-        claim::claim(socket.network(), &wanted, capture).inspect_err(|&errno| after_failed_claim(socket, errno))?;
+    let name = claim::claim(socket.network(), &wanted, port, capture)
+        .inspect_err(|&errno| after_failed_claim(socket, errno))?;
     let only_v6 = socket.tag.has(Flags::V6_ONLY) || address.ip.is_ipv6() && !address.ip.is_unspecified();
+    let chose = port != Port::Picked;
     Change::of(socket).step(Step::Bind { chose }).near(name, address.ip).flag(Flags::V6_ONLY, only_v6).commit(socket)
 }
 
@@ -55,7 +57,7 @@ pub fn ensure_bound(socket: &mut Socket) -> Result<()> {
         return Ok(());
     }
     refresh_settings(socket)?;
-    match claim(socket, Address { ip: socket.tag.family.wildcard(), port: 0 }, false) {
+    match claim(socket, Address { ip: socket.tag.family.wildcard(), port: 0 }, Port::Picked) {
         Err(EINVAL) if await_name(socket)? && socket.tag.near != Near::Unbound => Ok(()),
         outcome => outcome,
     }
@@ -71,16 +73,13 @@ pub fn await_name(socket: &mut Socket) -> Result<bool> {
     Ok(socket.name().is_some())
 }
 
-/// Linux 6.18 lets no socket listen that has tried to connect, and the reverse. Older ones do, and so do we unless the
+/// Linux since 6.18 lets no socket listen that has tried to connect, and the reverse. Older ones do, and so do we unless the
 /// program has asked for no quirks.
-pub fn check_role(socket: &mut Socket, listens: bool) -> Result<()> {
+pub fn check_role(socket: &Socket, listens: bool) -> Result<()> {
     let has_listened =
         || socket.tag.phase == Phase::Stopped || socket.in_annex(|annex| annex.get(Key::LISTENED).map(drop)).is_some();
     let changes =
         socket.tag.phase != Phase::Fresh && socket.settings().quirks == Quirks::None && has_listened() != listens;
-    if changes && listens && !socket.tag.holds_port() {
-        Change::of(socket).note(Key::PORT, &[0; 2]).commit(socket)?;
-    }
     if changes { Err(EINVAL) } else { Ok(()) }
 }
 
@@ -100,12 +99,16 @@ pub fn restart(socket: &mut Socket, kind: Kind) -> Result<()> {
             .filter(|_| socket.tag.near != Near::Unbound && (!accepted || socket.tag.has(Flags::ADDRESS_CHOSEN)));
         let address =
             name.map(|name| Address { ip: socket.bound_ip(Some(name)), port: if accepted { 0 } else { name.port } });
-        let chosen = !accepted && socket.tag.has(Flags::PORT_CHOSEN);
+        let port = match !accepted && socket.tag.has(Flags::PORT_CHOSEN) {
+            true if kind == Kind::Tcp => Port::Kept,
+            true => Port::Chosen,
+            false => Port::Picked,
+        };
         renew(socket, Step::Restart, kind)?;
         let Some(address) = address else { return Ok(()) };
-        match claim(socket, address, chosen) {
+        match claim(socket, address, port) {
             // A copy of the old socket in another process still has the name.
-            Err(EADDRINUSE) if !chosen => claim(socket, Address { port: 0, ..address }, false),
+            Err(EADDRINUSE) if port == Port::Picked => claim(socket, Address { port: 0, ..address }, port),
             outcome => outcome,
         }
     })

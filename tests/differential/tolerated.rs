@@ -105,18 +105,20 @@ pub const TOLERATED: &[(&str, Rule)] = &[
     }),
     (OLDER_LINUX, |case| {
         let mapped = |to: &Target| matches!(to, Target::At(_, v6, _) if v6.contains('.'));
-        is_older_than_the_reference()
-            && case.has(|call| *call == Call::Open { family: AF_INET6, kind: SOCK_STREAM })
-            && case.has(|call| matches!(call, Call::Bind(to) | Call::Connect { to, .. } if mapped(to)))
+        let refused = |(step, kernel): &(Step, String)| listens(&step.call) && *kernel == errno(EINVAL);
+        linux_is_before([7, 3]) && case.then(connects, listens) && case.earlier().iter().any(refused)
+            || linux_is_before([6, 18])
+                && case.has(|call| *call == Call::Open { family: AF_INET6, kind: SOCK_STREAM })
+                && case.has(|call| matches!(call, Call::Bind(to) | Call::Connect { to, .. } if mapped(to)))
     }),
 ];
 
 /// Here it is the kernel that differs from the Linux which the library follows.
 pub const OLDER_LINUX: &str = "older Linux";
 
-fn is_older_than_the_reference() -> bool {
+fn linux_is_before(version: [u32; 2]) -> bool {
     let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
-    release.split(|c: char| !c.is_ascii_digit()).take(2).map(|part| part.parse::<u32>().unwrap()).lt([6, 18])
+    release.split(|c: char| !c.is_ascii_digit()).take(2).map(|part| part.parse::<u32>().unwrap()).lt(version)
 }
 
 fn errno(number: c_int) -> String {

@@ -60,6 +60,21 @@ bodies! { Linux:
         assert_eq!(server.accept().unwrap().1, format!("127.0.1.1:{}", client.port()));
     }
 
+    fn a_chosen_port_is_kept_for_the_next_try_whoever_else_has_it() {
+        let shared = || Sock::bound(SOCK_STREAM | SOCK_NONBLOCK, "127.0.0.1:4001", &[SO_REUSEADDR]).unwrap();
+        let (client, neighbour) = (shared(), shared());
+        neighbour.listen().unwrap();
+        let _child = holding(|| ());
+        assert_eq!([(); 2].map(|()| client.connect("127.0.0.1:4000")), [Err(EINPROGRESS), Err(ECONNREFUSED)]);
+        let server = listener("127.0.0.1:4000");
+        assert_eq!(client.connect("127.0.0.1:4000"), Err(EINPROGRESS));
+        assert_eq!(server.accept().unwrap().1, "127.0.0.1:4001");
+        let visitor = Sock::new(AF_INET, SOCK_STREAM);
+        visitor.connect("127.0.0.1:4001").unwrap();
+        neighbour.set_blocking(true);
+        assert_eq!(neighbour.accept().unwrap().1, visitor.local());
+    }
+
     fn epoll_keeps_watching_a_socket_that_tries_again() {
         let client = Sock::bound(SOCK_STREAM | SOCK_NONBLOCK, "127.0.0.1:4001", &[]).unwrap();
         let (copy, others) = (client.dup(), [(); 20].map(|()| udp("127.0.0.1:0")));

@@ -304,7 +304,8 @@ fn introduce(
         let name =
             Name { place: Place::Host(network.settings.host, flow.to.family()), port: 0, ..socket.name_for(flow.from) };
         flow.from.port = section::run(|| {
-            claim::claim(network, &Member::new(name, name.address(network.subnet).ip, Traits::empty()), 0)
+            let wanted = Member::new(name, name.address(network.subnet).ip, Traits::empty());
+            claim::claim(network, &wanted, claim::Port::Picked, 0)
         })?
         .port;
         return Ok(Flags::FILED);
