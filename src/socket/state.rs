@@ -202,8 +202,9 @@ impl Socket {
         let bound = self.bound_ip(name);
         let kept = || self.in_annex(|annex| Reader(annex.get(Key::SOURCE)?).ip());
         let narrowed = || self.peer().map(|peer| source(self.network(), name, bound, peer.ip));
-        let open =
-            bound.is_unspecified() || self.tag.kind == Kind::Tcp && self.tag.subnet.scope(bound) == Scope::Broadcast;
+        let open = bound.is_unspecified()
+            || self.tag.kind == Kind::Tcp
+                && matches!(self.tag.subnet.scope(bound), Scope::Broadcast | Scope::Multicast);
         let ip = open.then(|| kept().or_else(narrowed)).flatten().unwrap_or(bound);
         let shown = || self.in_annex(|annex| Reader(annex.get(Key::PORT)?).u16());
         let given_back = name.is_none() || self.tag.has(Flags::PORT_RELEASED);

@@ -9,6 +9,14 @@ type Rule = fn(&Difference) -> bool;
 
 /// Each rule is asked about a sequence that has been shrunk, so every call in it is needed for the difference.
 pub const TOLERATED: &[(&str, Rule)] = &[
+    (OLDER_LINUX, |case| {
+        let mapped = |to: &Target| matches!(to, Target::At(_, v6, _) if v6.contains('.'));
+        let refused = |(step, kernel): &(Step, String)| listens(&step.call) && *kernel == errno(EINVAL);
+        linux_is_before([7, 3]) && case.then(connects, listens) && case.earlier().iter().any(refused)
+            || linux_is_before([6, 18])
+                && case.has(|call| *call == Call::Open { family: AF_INET6, kind: SOCK_STREAM })
+                && case.has(|call| matches!(call, Call::Bind(to) | Call::Connect { to, .. } if mapped(to)))
+    }),
     ("early refusal", |case| {
         let (step, kernel) = case.last();
         case.is(SOCK_DGRAM) && sends(&step.call) && kernel.starts_with("ok") && case.ours == errno(ECONNREFUSED)
@@ -18,6 +26,12 @@ pub const TOLERATED: &[(&str, Rule)] = &[
         case.has(
             |call| matches!(call, Call::Bind(to) | Call::SendTo { to, .. } | Call::Connect { to, .. } if broadcast(to)),
         ) && case.ends(reads)
+    }),
+    ("stream bound to broadcast", |case| {
+        case.has(|call| matches!(call, Call::Bind(Target::At("127.255.255.255", ..))))
+            && case.has(listens)
+            && case.ends(connects)
+            && case.last().1 == errno(EADDRNOTAVAIL)
     }),
     ("bound to a mapped address", |case| {
         let is_v6 = |slot| {
@@ -102,14 +116,6 @@ pub const TOLERATED: &[(&str, Rule)] = &[
         case.is(SOCK_STREAM)
             && case.has(|call| matches!(call, Call::Set { name: IPV6_RECVHOPLIMIT, .. }))
             && case.ends(|call| matches!(call, Call::Get { name: IPV6_MULTICAST_HOPS, .. }))
-    }),
-    (OLDER_LINUX, |case| {
-        let mapped = |to: &Target| matches!(to, Target::At(_, v6, _) if v6.contains('.'));
-        let refused = |(step, kernel): &(Step, String)| listens(&step.call) && *kernel == errno(EINVAL);
-        linux_is_before([7, 3]) && case.then(connects, listens) && case.earlier().iter().any(refused)
-            || linux_is_before([6, 18])
-                && case.has(|call| *call == Call::Open { family: AF_INET6, kind: SOCK_STREAM })
-                && case.has(|call| matches!(call, Call::Bind(to) | Call::Connect { to, .. } if mapped(to)))
     }),
 ];
 

@@ -75,6 +75,16 @@ bodies! { Linux:
         assert_eq!(neighbour.accept().unwrap().1, visitor.local());
     }
 
+    fn a_stream_bound_to_a_group_connects_from_its_host() {
+        let server = listener("127.0.0.1:4000");
+        for group in ["127.255.255.255:4001", "224.0.0.1:4002"] {
+            let client = Sock::bound(SOCK_STREAM, group, &[]).unwrap();
+            client.connect("127.0.0.1:4000").unwrap();
+            let from = format!("127.0.0.1:{}", client.port());
+            assert_eq!((client.local(), server.accept().unwrap().1), (from.clone(), from));
+        }
+    }
+
     fn epoll_keeps_watching_a_socket_that_tries_again() {
         let client = Sock::bound(SOCK_STREAM | SOCK_NONBLOCK, "127.0.0.1:4001", &[]).unwrap();
         let (copy, others) = (client.dup(), [(); 20].map(|()| udp("127.0.0.1:0")));
