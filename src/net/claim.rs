@@ -82,7 +82,7 @@ fn claim_unused(network: Network, wanted: &Member, mode: u32, spelling: Spelling
     set_mode(network, name, mode).map(|()| name)
 }
 
-/// Takes a port that a socket with the traits `judged` may share with those who have it, or with none, any port.
+/// Takes a port that a socket with the traits `judged` may share with those who have it. A kept port is not judged.
 fn claim_port(
     network: Network,
     lock: &Lock,

@@ -73,8 +73,8 @@ pub fn await_name(socket: &mut Socket) -> Result<bool> {
     Ok(socket.name().is_some())
 }
 
-/// Linux since 6.18 lets no socket listen that has tried to connect, and the reverse. Older ones do, and so do we unless the
-/// program has asked for no quirks.
+/// Linux since 6.18 lets no socket listen that has tried to connect, and the reverse. Older ones do, and so do we
+/// unless the program has asked for no quirks.
 pub fn check_role(socket: &Socket, listens: bool) -> Result<()> {
     let has_listened =
         || socket.tag.phase == Phase::Stopped || socket.in_annex(|annex| annex.get(Key::LISTENED).map(drop)).is_some();
