@@ -10,25 +10,23 @@ type Rule = fn(&Difference) -> bool;
 /// Each rule is asked about a sequence that has been shrunk, so every call in it is needed for the difference.
 pub const TOLERATED: &[(&str, Rule)] = &[
     (OLDER_LINUX, |case| {
-        let mapped = |to: &Target| matches!(to, Target::At(_, v6, _) if v6.contains('.'));
         let refused = |(step, kernel): &(Step, String)| listens(&step.call) && *kernel == errno(EINVAL);
         linux_is_before([7, 3]) && case.then(connects, listens) && case.earlier().iter().any(refused)
             || linux_is_before([6, 18])
                 && case.has(|call| *call == Call::Open { family: AF_INET6, kind: SOCK_STREAM })
-                && case.has(|call| matches!(call, Call::Bind(to) | Call::Connect { to, .. } if mapped(to)))
+                && case.has(|call| matches!(call, Call::Bind(to) | Call::Connect { to, .. } if is_mapped(to)))
     }),
     ("early refusal", |case| {
         let (step, kernel) = case.last();
         case.is(SOCK_DGRAM) && sends(&step.call) && kernel.starts_with("ok") && case.ours == errno(ECONNREFUSED)
     }),
     ("broadcast", |case| {
-        let broadcast = |to: &Target| matches!(to, Target::At("127.255.255.255", ..));
         case.has(
-            |call| matches!(call, Call::Bind(to) | Call::SendTo { to, .. } | Call::Connect { to, .. } if broadcast(to)),
+            |call| matches!(call, Call::Bind(to) | Call::SendTo { to, .. } | Call::Connect { to, .. } if is_broadcast(to)),
         ) && case.ends(reads)
     }),
     ("stream bound to broadcast", |case| {
-        case.has(|call| matches!(call, Call::Bind(Target::At("127.255.255.255", ..))))
+        case.has(|call| matches!(call, Call::Bind(to) if is_broadcast(to)))
             && case.has(listens)
             && case.ends(connects)
             && case.last().1 == errno(EADDRNOTAVAIL)
@@ -39,8 +37,7 @@ pub const TOLERATED: &[(&str, Rule)] = &[
                 .iter()
                 .any(|(step, _)| step.slot == slot && step.call == Call::Open { family: AF_INET6, kind: SOCK_DGRAM })
         };
-        let mapped =
-            |step: &Step| matches!(step.call, Call::Bind(Target::At(_, v6, _)) if v6.contains('.')) && is_v6(step.slot);
+        let mapped = |step: &Step| matches!(&step.call, Call::Bind(to) if is_mapped(to)) && is_v6(step.slot);
         let shares = case.steps.iter().filter(|(step, _)| binds(&step.call)).count() > 1
             && case.has(|call| matches!(call, Call::Set { name: SO_REUSEADDR, .. }))
             || case.has(connects) && case.ends(binds);
@@ -129,6 +126,14 @@ fn linux_is_before(version: [u32; 2]) -> bool {
 
 fn errno(number: c_int) -> String {
     format!("errno {number}")
+}
+
+fn is_mapped(to: &Target) -> bool {
+    matches!(to, Target::At(_, v6, _) if v6.contains('.'))
+}
+
+fn is_broadcast(to: &Target) -> bool {
+    matches!(to, Target::At("127.255.255.255", ..))
 }
 
 fn binds(call: &Call) -> bool {
