@@ -15,7 +15,7 @@ SOURCES := Cargo.toml Cargo.lock build.rs layout.ld packaging/soname.rs \
 	$(shell find src crates -type f -not -path '*/tests/*' -not -path 'crates/testkit/*')
 LAYOUT := LDCONFIG='$(LDCONFIG)' DESTDIR='$(DESTDIR)' BINDIR='$(BINDIR)' LIBDIR='$(LIBDIR)' INCLUDEDIR='$(INCLUDEDIR)' DATADIR='$(DATADIR)'
 
-.PHONY: all demo test test-programs test-harnesses test-install test-machines soak differential bench install uninstall deb clean
+.PHONY: all demo test test-programs test-harnesses test-install test-machines soak concurrent differential bench install uninstall deb clean
 
 all: $(RELEASE)/swrap
 
@@ -35,6 +35,9 @@ test:
 
 soak:
 	SWRAP_SECONDS=$(SECONDS) $(CARGO) test --test soak -- --nocapture
+
+concurrent:
+	SWRAP_SECONDS=$(SECONDS) $(CARGO) test --test concurrent -- --nocapture
 
 differential:
 	SWRAP_SEQUENCES=$(SEQUENCES) $(CARGO) test --test differential -- --nocapture

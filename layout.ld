@@ -16,6 +16,7 @@ SECTIONS {
 SECTIONS {
     .sparse (NOLOAD) : {
         *(.bss.*ENTRIES*)
+        *(.bss.*GUARDS* .bss.*CHANGED* .bss.*DEADLINES* .bss.*ARRIVALS* .bss.*RINGS*)
         *(.bss.*CLASSES* .bss.*PLANS* .bss.*SNAPSHOTS* .bss.*SETS* .bss.*CELLS* .bss.*NOTES* .bss.*STACKS* .bss.*SEEN* .bss.*KNOWN* .bss.*OVERRUN* .bss.*WRITER*)
     }
 } INSERT AFTER .bss;

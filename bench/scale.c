@@ -4,6 +4,7 @@
  *   scale bare COUNT       the same with Unix sockets in $SOCKET_WRAPPER_DIR
  *   scale crowd COUNT      nanoseconds per socket to bind, send to and close COUNT UDP sockets on one port
  *   scale epoll COUNT      nanoseconds per event in an epoll set of COUNT connections
+ *   scale pending COUNT    nanoseconds per event in an epoll set with COUNT connects behind a full backlog
  *   scale append BYTES     nanoseconds to append BYTES to a file in $SOCKET_WRAPPER_DIR: a capture's floor
  *   scale capture BYTES    private KiB after moving BYTES over TCP */
 #define _GNU_SOURCE
@@ -108,6 +109,25 @@ static void with_epoll(int count) {
     printf("%.0f\n", (nanoseconds() - start) / EVENTS);
 }
 
+static void with_pending(int count) {
+    enum { EVENTS = 300000 };
+    struct end server = open_end(SOCK_STREAM), full = open_end(SOCK_STREAM);
+    int fds[2], set = epoll_create1(0);
+    struct epoll_event event;
+    connect_to(&server, fds);
+    CHECK(listen(full.fd, 0) == 0 && connect(socket(family, SOCK_STREAM, 0), &full.at.any, full.size) == 0);
+    CHECK(epoll_ctl(set, EPOLL_CTL_ADD, fds[1], &(struct epoll_event){ EPOLLIN, { .fd = fds[1] } }) == 0);
+    for (int i = 0; i < count; i++) {
+        int fd = socket(family, SOCK_STREAM | SOCK_NONBLOCK, 0);
+        CHECK(connect(fd, &full.at.any, full.size) == -1);
+        CHECK(epoll_ctl(set, EPOLL_CTL_ADD, fd, &(struct epoll_event){ EPOLLOUT, { .fd = fd } }) == 0);
+    }
+    double start = nanoseconds();
+    for (int i = 0; i < EVENTS; i++)
+        CHECK(write(fds[0], "x", 1) == 1 && epoll_wait(set, &event, 1, -1) == 1 && event.data.fd == fds[1] && read(fds[1], &event, 1) == 1);
+    printf("%.0f\n", (nanoseconds() - start) / EVENTS);
+}
+
 static void append(int bytes) {
     enum { APPENDS = 4000 };
     char *data = memset(malloc(bytes), 1, bytes);
@@ -137,6 +157,7 @@ int main(int count, char **arguments) {
     if (count == 3 && strcmp(arguments[1], "capture") == 0) return with_capture(atoll(arguments[2])), 0;
     if (count == 3 && strcmp(arguments[1], "crowd") == 0) return with_crowd(atoi(arguments[2])), 0;
     if (count == 3 && strcmp(arguments[1], "epoll") == 0) return with_epoll(atoi(arguments[2])), 0;
+    if (count == 3 && strcmp(arguments[1], "pending") == 0) return with_pending(atoi(arguments[2])), 0;
     if (count == 3 && strcmp(arguments[1], "append") == 0) return append(atoi(arguments[2])), 0;
-    return fputs("usage: scale sockets|bare|crowd|epoll COUNT | scale append|capture BYTES\n", stderr), 2;
+    return fputs("usage: scale sockets|bare|crowd|epoll|pending COUNT | scale append|capture BYTES\n", stderr), 2;
 }

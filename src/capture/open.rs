@@ -8,7 +8,8 @@ use crate::config::{Location, Settings};
 use crate::sys::errno::{EAGAIN, EEXIST, ENOENT, EPIPE};
 use crate::sys::shared::Common;
 use crate::sys::status::Status;
-use crate::sys::{Errno, Fd, Result, fs, lock, process, time};
+use crate::sys::user::Data;
+use crate::sys::{Errno, Fd, OwnedFd, Result, fs, lock, process, time};
 
 #[derive(Clone, Copy)]
 pub struct Open {
@@ -27,16 +28,6 @@ pub fn report(location: &Location, errno: Errno) {
         EAGAIN => location.report("its reader is too far behind; packets are left out until it catches up"),
         _ => location.report(errno),
     }
-}
-
-/// Under the kernel's lock too, since writers on other networks, or with no hints yet, do not share ours.
-#[cold]
-pub fn write_header(fd: Fd) -> Result<Status> {
-    let _alone = lock::exclude_processes(fd);
-    if fd.status()?.size == 0 {
-        pipe::write_all(fd, &frame::file_header()).inspect_err(|_| _ = fd.truncate(0))?;
-    }
-    fd.status()
 }
 
 impl Open {
@@ -63,6 +54,23 @@ impl Open {
         }
         fd.release();
         Ok((open, lock, status))
+    }
+
+    /// Writers on other networks do not share our lock, and one may be stopped just before it writes the header. So
+    /// the header goes to its place at the start, where a second copy does no harm. That takes a descriptor without
+    /// `O_APPEND`, which a process that has changed its root or user may be unable to open.
+    #[cold]
+    pub fn write_header(&self) -> Result<Status> {
+        let header = frame::file_header();
+        let is_ours = |file: &OwnedFd| file.status().is_ok_and(|it| it.identity == self.identity && it.is_file());
+        let outcome = match fs::open(self.location.path, libc::O_WRONLY | libc::O_NONBLOCK).ok().filter(is_ours) {
+            Some(file) => file.write_at(Data::of(&header), 0),
+            None => pipe::write_all(self.fd, &header),
+        };
+        // Closing the second descriptor has dropped the kernel lock.
+        lock::lock_byte(self.fd, self.token);
+        outcome.inspect_err(|_| _ = self.fd.truncate(0))?;
+        self.fd.status()
     }
 
     fn lock(mut self, hints: Option<&'static Common>) -> Result<(Self, Lock, Status)> {

@@ -24,7 +24,7 @@ pub fn open(location: &Location) -> Result<OwnedFd> {
 
 /// Writes all of `bytes`, or if the reader is too far behind, nothing.
 pub fn write(location: &Location, pipe: Fd, bytes: &[u8]) -> Result<()> {
-    let _alone = lock::exclude_processes(pipe);
+    let _alone = lock::exclude_running_processes(pipe);
     let outcome =
         begin(pipe).and_then(|capacity| await_room(pipe, capacity, bytes.len())).and_then(|()| write_all(pipe, bytes));
     if outcome == Err(EPIPE) {

@@ -14,7 +14,7 @@ use crate::sys::seqcell::SeqCell;
 use crate::sys::shared::Common;
 use crate::sys::status::Status;
 use crate::sys::user::Data;
-use crate::sys::{Result, arch, limits, process, time};
+use crate::sys::{Result, arch, limits, process, section, time};
 
 /// The open capture if it is a file that no write can raise a signal for, its hints, and their epoch.
 static OFFERED: SeqCell<Option<(Open, &'static Common, u32)>> = SeqCell::new();
@@ -49,8 +49,8 @@ pub fn record(
     let usual = core::ptr::eq(open.location, settings.capture?)
         && open.process == process::memory_owner()
         && epoch == hints::epoch();
-    let lock = (usual && data.is_one_buffer()).then(|| Lock::try_take(hints, open.identity, open.token))??;
-    let size =
+    let mut lock = (usual && data.is_one_buffer()).then(|| Lock::try_take(hints, open.identity, open.token))??;
+    let mut size =
         open.fd.status().ok().filter(|file| file.identity == open.identity && file.links > 0 && file.size > 0)?.size;
     let time = time::now();
     Some(send().map(|()| {
@@ -60,10 +60,15 @@ pub fn record(
             return;
         };
         let len = headers.len() + payload.len();
+        if !lock.is_held() {
+            size = section::run(|| lock.regain(open.fd));
+        }
         lock.announce(size, len as u32);
         let written = open.fd.write_pair([&headers, payload]);
         if written != Ok(len) {
-            let _ = open.fd.truncate(size);
+            if lock.is_held() {
+                let _ = open.fd.truncate(size);
+            }
             report(open.location, written.err().unwrap_or(ENOSPC));
         }
     }))

@@ -2,6 +2,7 @@
 //!
 //! What an account says of the file is changed only under the lock of that file.
 
+use core::cell::Cell;
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -21,7 +22,51 @@ impl Side {
 }
 
 #[derive(Clone, Copy)]
-pub struct Account(&'static [AtomicU32; 10]);
+pub struct Account<'a>(&'a [AtomicU32; WORDS]);
+
+const WORDS: usize = 10;
+/// The place of the first counter, after the key, the events, the time of the last use and the first sequence number.
+const COUNTERS: usize = 4;
+
+/// Changes to an account that others do not see yet. A writer that loses the capture's lock drops them.
+pub struct Draft {
+    shared: Account<'static>,
+    /// The account as it was last read or published. `None` while it is new.
+    base: Cell<Option<[u32; WORDS]>>,
+    words: [AtomicU32; WORDS],
+}
+
+impl Draft {
+    pub fn of(shared: Account<'static>) -> Self {
+        let base = shared.read();
+        Self { shared, base: Cell::new(Some(base)), words: base.map(AtomicU32::new) }
+    }
+
+    /// A blank account. It replaces the connection's old one, or else the one that is least likely to be missed.
+    pub fn blank(hints: Option<&'static Common>, key: u64, origin: u32) -> Option<Self> {
+        let worth = |account: &Account<'_>| (!account.is_over(), account.fields().2.load(Relaxed));
+        let shared = Account::find(hints, key).or_else(|| bucket(hints, key)?.min_by_key(worth))?;
+        let words = [key as u32 | 1, 0, 0, origin, 0, 0, 0, 0, 0, 0].map(AtomicU32::new);
+        Some(Self { shared, base: Cell::new(None), words })
+    }
+
+    pub fn account(&self) -> Account<'_> {
+        Account(&self.words)
+    }
+
+    /// Counters are added to, because a reader counts what it has read without the lock.
+    pub fn publish(&self) {
+        let now = self.account().read();
+        let base = self.base.replace(Some(now));
+        for (index, (shared, word)) in self.shared.0.iter().zip(now).enumerate().rev() {
+            match base.and_then(|base| base.get(index).copied()) {
+                Some(old) if old == word => {}
+                Some(old) if index >= COUNTERS => _ = shared.fetch_add(word.wrapping_sub(old), Relaxed),
+                _ => shared.store(word, Relaxed),
+            }
+        }
+    }
+}
 
 /// The counters of one direction. They count bytes, or messages for QUIC, and wrap.
 #[derive(Clone, Copy)]
@@ -56,31 +101,25 @@ impl Event {
 }
 
 /// Without hints a process keeps its own accounts, and a file that both ends name has the bytes twice.
-fn bucket(hints: Option<&'static Common>, key: u64) -> Option<impl Iterator<Item = Account> + Clone> {
+fn bucket(hints: Option<&'static Common>, key: u64) -> Option<impl Iterator<Item = Account<'static>> + Clone> {
     static OWN: LazyArray<Common, 1> = LazyArray::new();
     Some(hints.or_else(|| OWN.make(0))?.sequences.get((key >> 32) as usize % BUCKETS)?.iter().map(Account))
 }
 
-impl Account {
-    fn fields(self) -> (&'static AtomicU32, &'static AtomicU32, &'static AtomicU32, &'static AtomicU32) {
+impl Account<'static> {
+    pub fn find(hints: Option<&'static Common>, key: u64) -> Option<Self> {
+        bucket(hints, key)?.find(|account| account.fields().0.load(Relaxed) == key as u32 | 1)
+    }
+}
+
+impl<'a> Account<'a> {
+    fn fields(self) -> (&'a AtomicU32, &'a AtomicU32, &'a AtomicU32, &'a AtomicU32) {
         let [key, events, used_at, origin, ..] = self.0;
         (key, events, used_at, origin)
     }
 
-    pub fn find(hints: Option<&'static Common>, key: u64) -> Option<Self> {
-        bucket(hints, key)?.find(|account| account.fields().0.load(Relaxed) == key as u32 | 1)
-    }
-
-    /// A blank account. It replaces the connection's old one, or else the one that is least likely to be missed.
-    pub fn open(hints: Option<&'static Common>, key: u64, origin: u32, now: u32) -> Option<Self> {
-        let worth = |account: &Self| (!account.is_over(), account.fields().2.load(Relaxed));
-        let account = Self::find(hints, key).or_else(|| bucket(hints, key)?.min_by_key(worth))?;
-        account
-            .0
-            .iter()
-            .zip([key as u32 | 1, 0, now, origin, 0, 0, 0, 0, 0, 0])
-            .for_each(|(to, word)| to.store(word, Relaxed));
-        Some(account)
+    fn read(self) -> [u32; WORDS] {
+        self.0.each_ref().map(|word| word.load(Relaxed))
     }
 
     pub fn touch(self, now: u32) {
@@ -107,8 +146,8 @@ impl Account {
             || self.has(Event::Finished(Side::Client)) && self.has(Event::Finished(Side::Server))
     }
 
-    fn counter(self, sender: Side, counter: Counter) -> Option<&'static AtomicU32> {
-        self.0.get(4 + 3 * sender as usize + counter as usize)
+    fn counter(self, sender: Side, counter: Counter) -> Option<&'a AtomicU32> {
+        self.0.get(COUNTERS + 3 * sender as usize + counter as usize)
     }
 
     pub fn count(self, sender: Side, counter: Counter) -> u32 {

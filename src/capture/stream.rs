@@ -8,7 +8,7 @@ use wire::frame::{Control, Segment};
 use wire::label::{self, Envelope, Label};
 use wire::{Flow, Protocol};
 
-use super::sequence::{Account, Counter, Event, Side};
+use super::sequence::{Account, Counter, Draft, Event, Side};
 use super::writer::{self, Capture};
 use crate::config::Settings;
 use crate::net::directory::{Access, Directory};
@@ -52,7 +52,10 @@ impl Conversation {
     }
 
     /// The connection's account if it `fits`, and the hints in which it lies. It stays where it was opened.
-    fn account_where(&self, fits: impl Fn(&Account) -> bool) -> Option<(Option<&'static Common>, Account)> {
+    fn account_where(
+        &self,
+        fits: impl Fn(&Account<'_>) -> bool,
+    ) -> Option<(Option<&'static Common>, Account<'static>)> {
         let directory = Directory::at(self.settings.directory);
         let key = self.key(self.settings.capture?.identity.load(core::sync::atomic::Ordering::Relaxed));
         let own = hints::known(directory).is_none().then_some(None);
@@ -60,7 +63,7 @@ impl Conversation {
         places.find_map(|hints| Some((hints, Account::find(hints, key).filter(&fits)?)))
     }
 
-    fn account(&self) -> Option<Account> {
+    fn account(&self) -> Option<Account<'static>> {
         self.account_where(|_| true).map(|(_, account)| account)
     }
 
@@ -77,35 +80,38 @@ impl Conversation {
     }
 
     /// Calls `work` with the connection's record, begun with a handshake unless an account that `fits` exists.
-    fn record(&self, fits: impl Fn(&Account) -> bool, work: impl FnOnce(&mut Record<'_, '_>)) {
+    /// If the process is stopped and loses the capture's lock, `work` is called again for what is left to do.
+    fn record(&self, fits: impl Fn(&Account<'_>) -> bool, work: impl Fn(&mut Record<'_, '_>)) {
         section::run(|| {
             if writer::last_id(self.settings) == 0 {
                 writer::prepare(self.settings);
             }
-            let hints = self.account_where(&fits).map_or_else(|| self.place_for_account(), |(hints, _)| hints);
-            writer::record_under(hints, self.settings, |capture| {
-                let capture = capture?;
-                let (key, now) = (self.key(capture.identity()), capture.time().as_secs() as u32);
-                let found = Account::find(hints, key).filter(&fits);
-                let barred = capture.is_barred();
-                if barred && found.is_none() {
-                    writer::report_barred(self.settings);
-                    return None;
-                }
-                let account = found.or_else(|| Account::open(hints, key, time::random() as u32, now))?;
-                account.touch(now);
-                account.note(Event::Joined(self.side));
-                // With no peer to record them, the bytes are counted all the same, and show as a gap.
-                let left_to_peer = barred && account.has(Event::Joined(self.side.other()));
-                let mut record = Record { conversation: self, capture, account, left_to_peer };
-                if found.is_none() {
-                    record.signal(Side::Client, Control::SYN);
-                    record.signal(Side::Server, Control::SYN | Control::ACK);
-                    record.signal(Side::Client, Control::ACK);
-                }
-                work(&mut record);
-                Some(())
-            });
+            let mut progress = None;
+            loop {
+                let fits = |account: &Account<'_>| progress.is_some() || fits(account);
+                let hints = self.account_where(fits).map_or_else(|| self.place_for_account(), |(hints, _)| hints);
+                let interrupted = writer::record_under(hints, self.settings, |capture| {
+                    let capture = capture?;
+                    let found = Account::find(hints, self.key(capture.identity())).filter(fits);
+                    let mut draft = found.map(Draft::of);
+                    if found.is_none() && capture.is_barred() {
+                        writer::report_barred(self.settings);
+                    } else if found.is_none() {
+                        draft = Draft::blank(hints, self.key(capture.identity()), time::random() as u32);
+                    }
+                    let draft = draft?;
+                    let mut record = Record::begin(self, capture, &draft, progress);
+                    if found.is_none() {
+                        record.signal(Side::Client, Control::SYN);
+                        record.signal(Side::Server, Control::SYN | Control::ACK);
+                        record.signal(Side::Client, Control::ACK);
+                    }
+                    work(&mut record);
+                    (!record.commit()).then_some(record.progress)
+                });
+                let Some(made) = interrupted else { return };
+                progress = made;
+            }
         });
     }
 
@@ -142,7 +148,7 @@ impl Conversation {
 
     /// Whether bytes that are not in the file may be on their way to a peer that will record them.
     /// Anything recorded now would come before them, so it too must be left to that peer.
-    fn peer_is_ahead(&self, account: Account) -> bool {
+    fn peer_is_ahead(&self, account: Account<'_>) -> bool {
         let caught_up = || account.count(self.side, Counter::Read) == account.count(self.side, Counter::Recorded);
         let always = self.exposed || account.has(Event::Barred(self.side));
         account.has(Event::Joined(self.side.other())) && (always || caught_up() && self.fd.has_undelivered())
@@ -164,7 +170,8 @@ impl Conversation {
             }
             let overtaken =
                 record.account.count(self.side, Counter::RecordedByReader).wrapping_sub(before.recorded_by_reader);
-            record.payload(self.side, data, len, self.units(len).saturating_sub(overtaken as usize));
+            let left = self.units(len).saturating_sub(overtaken as usize + record.progress.unwrap_or(0));
+            record.payload(self.side, data, len, left);
         };
         if !before.leave_to_reader {
             self.record(|_| true, work);
@@ -183,7 +190,9 @@ impl Conversation {
         }
         let work = |record: &mut Record<'_, '_>| {
             let account = record.account;
-            account.add(sender, Counter::Read, units);
+            if record.progress.is_none() {
+                account.add(sender, Counter::Read, units);
+            }
             if record.left_to_peer {
                 return;
             }
@@ -193,7 +202,6 @@ impl Conversation {
             let missing = ahead.min(units);
             // Earlier bytes that neither end could append show as a gap.
             account.add(sender, Counter::Recorded, ahead - missing);
-            account.add(sender, Counter::RecordedByReader, missing);
             record.payload(sender, data, len, missing);
         };
         self.record(|_| true, work);
@@ -250,12 +258,50 @@ impl Conversation {
 struct Record<'a, 'b> {
     conversation: &'a Conversation,
     capture: &'a mut Capture<'b>,
-    account: Account,
+    draft: &'a Draft,
+    account: Account<'a>,
     /// This process can append nothing, so it must not count as recorded what its peer still can.
     left_to_peer: bool,
+    /// The units of this call's payload that are in the file, once anything of the call is; and those that will be next.
+    progress: Option<usize>,
+    drafted: usize,
 }
 
-impl Record<'_, '_> {
+impl<'a, 'b> Record<'a, 'b> {
+    fn begin(
+        conversation: &'a Conversation,
+        capture: &'a mut Capture<'b>,
+        draft: &'a Draft,
+        progress: Option<usize>,
+    ) -> Self {
+        let account = draft.account();
+        account.touch(capture.time().as_secs() as u32);
+        account.note(Event::Joined(conversation.side));
+        // With no peer to record them, the bytes are counted all the same, and show as a gap.
+        let left_to_peer = capture.is_barred() && account.has(Event::Joined(conversation.side.other()));
+        Self { conversation, capture, draft, account, left_to_peer, progress, drafted: 0 }
+    }
+
+    /// Publishes the account and appends the packets. False, with neither done, if the capture's lock was lost.
+    fn commit(&mut self) -> bool {
+        if !self.capture.is_held() {
+            self.capture.discard();
+            return false;
+        }
+        self.draft.publish();
+        self.capture.flush();
+        self.progress = Some(self.progress.unwrap_or(0) + core::mem::take(&mut self.drafted));
+        true
+    }
+
+    fn count(&mut self, sender: Side, units: usize) {
+        self.account.add(sender, Counter::Recorded, units);
+        if sender != self.conversation.side {
+            self.account.add(sender, Counter::RecordedByReader, units);
+        }
+        self.drafted += units;
+    }
+
     /// The sequence number of `sender`'s next byte. SYN and FIN take one each.
     fn next(&self, sender: Side) -> u32 {
         let used = self.account.count(sender, Counter::Recorded).wrapping_add(1);
@@ -280,13 +326,16 @@ impl Record<'_, '_> {
         let flow = self.conversation.flow_from(sender);
         if self.conversation.protocol == Protocol::Udp {
             (0..units).for_each(|_| self.capture.datagram(&Envelope::plain(flow, 0), data, len));
-            return self.account.add(sender, Counter::Recorded, units);
+            return self.count(sender, units);
         }
         let size = self.capture.segment_size(flow.to.family()).max(1);
         for start in (len - units..len).step_by(size) {
+            if !self.capture.has_room(size) && !self.commit() {
+                return;
+            }
             let (end, before) = (len.min(start + size), self.account.count(sender, Counter::Recorded));
             self.segment(sender, if end == len { Control::ACK | Control::PSH } else { Control::ACK }, data, start..end);
-            self.account.add(sender, Counter::Recorded, end - start);
+            self.count(sender, end - start);
             if self.account.count(sender, Counter::Recorded) / ACK_EVERY != before / ACK_EVERY {
                 self.signal(sender.other(), Control::ACK);
             }

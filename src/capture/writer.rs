@@ -8,8 +8,8 @@ use std::io::Write;
 use wire::frame::{self, Payload, Segment};
 use wire::label::{CAPTURE_ID_BITS, CaptureId, Envelope};
 
-use super::lock::Lock;
-use super::open::{Open, report, write_header};
+use super::lock::{LONGEST_APPEND, Lock};
+use super::open::{Open, report};
 use super::{pipe, quick};
 use crate::config::{Location, Settings};
 use crate::net::directory::Directory;
@@ -21,7 +21,6 @@ use crate::sys::status::Status;
 use crate::sys::user::Data;
 use crate::sys::{Fd, Result, arch, limits, time};
 
-const BATCH: usize = 80 << 10;
 /// A capture that takes appends of this size has disk space set aside for it, so much at a time.
 const BULK: usize = 16 << 10;
 const RESERVE: u64 = 4 << 20;
@@ -29,11 +28,11 @@ const RESERVE: u64 = 4 << 20;
 /// The process's one open capture file, and the buffers that are too large for a stack.
 struct Writer {
     open: Option<Open>,
-    batch: [u8; BATCH],
+    batch: [u8; LONGEST_APPEND],
     gathered: [u8; 1 << 16],
 }
 
-static WRITER: Mutex<Writer> = Mutex::new(Writer { open: None, batch: [0; BATCH], gathered: [0; 1 << 16] });
+static WRITER: Mutex<Writer> = Mutex::new(Writer { open: None, batch: [0; LONGEST_APPEND], gathered: [0; 1 << 16] });
 
 /// Sole use of the capture file. What is recorded goes out in one append when this is dropped.
 pub struct Capture<'a> {
@@ -112,33 +111,54 @@ impl<'a> Capture<'a> {
             kept.map_or_else(|| limits::lifting(|| Open::new(hints, settings, location)), Ok)?;
         writer.open = Some(open);
         location.identity.store(open.identity, Relaxed);
-        if let Some(start) = lock.torn_at(status.size, BATCH as u32).filter(|&start| open.fd.truncate(start).is_ok()) {
-            status.size = start;
-        }
+        status.size = lock.repair(open.fd, status.size);
         if status.is_file() && status.size == 0 || is_new && !status.is_file() && !status.is_pipe() {
-            status = write_header(open.fd)?;
+            status = open.write_header()?;
         }
         quick::offer(hints, &open, &status);
         Ok(Self { lock, writer, location, fd: open.fd, status, used: 0, time: time::now(), mtu: settings.mtu })
     }
 
-    fn flush(&mut self) {
+    /// False if this process was stopped, and another has taken the capture meanwhile.
+    pub(super) fn is_held(&self) -> bool {
+        self.lock.is_held()
+    }
+
+    /// Whether a packet with `len` bytes of payload, and a few without any, fit in the append that is being made.
+    pub(super) fn has_room(&self, len: usize) -> bool {
+        self.used + 4 * frame::MOST_HEADERS + len <= LONGEST_APPEND
+    }
+
+    /// Drops what has been recorded since the last append.
+    pub(super) fn discard(&mut self) {
+        self.used = 0;
+    }
+
+    pub(super) fn flush(&mut self) {
         let len = core::mem::take(&mut self.used);
+        if len == 0 {
+            return;
+        }
+        if !self.lock.is_held() {
+            self.status.size = self.lock.regain(self.fd);
+        }
         let bytes = self.writer.batch.get(..len).unwrap_or_default();
         let end = self.status.size + len as u64;
-        // ext4 appends a quarter faster into blocks that it has already.
-        if len >= BULK && self.status.is_file() && end / RESERVE != self.status.size / RESERVE {
-            self.fd.reserve_beyond_end(end, RESERVE);
-        }
         self.lock.announce(self.status.size, len as u32);
         match if self.status.is_pipe() {
             pipe::write(self.location, self.fd, bytes)
         } else {
             pipe::write_all(self.fd, bytes)
         } {
-            Ok(()) => self.status.size += len as u64,
+            Ok(()) => {
+                // ext4 appends a quarter faster into blocks that it has already.
+                if len >= BULK && self.status.is_file() && end / RESERVE != self.status.size / RESERVE {
+                    self.fd.reserve_beyond_end(end, RESERVE);
+                }
+                self.status.size = end;
+            }
             Err(errno) => {
-                if self.status.is_file() {
+                if self.status.is_file() && self.lock.is_held() {
                     let _ = self.fd.truncate(self.status.size);
                 }
                 // The limit may have been lowered where the library could not see it.
@@ -151,7 +171,7 @@ impl<'a> Capture<'a> {
     /// Adds one packet, whose payload is the `range` of `data`.
     #[inline(always)]
     fn packet(&mut self, data: Data<'_>, range: Range<usize>, headers: impl FnOnce(Payload) -> Option<frame::Headers>) {
-        if self.used + frame::MOST_HEADERS + range.len() > BATCH {
+        if self.used + frame::MOST_HEADERS + range.len() > LONGEST_APPEND {
             self.flush();
         }
         let Writer { batch, gathered, .. } = &mut *self.writer;
@@ -182,8 +202,6 @@ impl<'a> Capture<'a> {
 
 impl Drop for Capture<'_> {
     fn drop(&mut self) {
-        if self.used > 0 {
-            self.flush();
-        }
+        self.flush();
     }
 }

@@ -56,7 +56,11 @@ export! {
                 let domain = wire::sockaddr::number(socket.tag.family).into();
                 Ok(limits::despite(None, || socket::ask_about_interfaces(domain, code, argument.addr()))? as c_int)
             };
-            let of_socket = |socket: &mut Socket| Ok(user::write(argument.cast(), ioctl::answer(socket, code)?).map(|()| 0)?);
+            let of_socket = |socket: &mut Socket| {
+                let answer = ioctl::answer(socket, code)?;
+                user::slice_mut(argument.cast(), answer.len())?.copy_from_slice(&answer);
+                Ok(0)
+            };
             let concerns_it = || transfer::is_wrapped(Fd(fd)) && (ioctl::concerns_connections(code) || !matches!(table::class(Fd(fd)), Class::Connection | Class::Young));
             match code {
                 _ if ioctl::is_about_interfaces(code) => socket_call(fd, made, of_interfaces, plain),

@@ -11,6 +11,7 @@ use crate::ops::{self, Outcome, Outgoing, descriptor, transfer};
 use crate::sys::arch::SYS_SENDFILE;
 use crate::sys::user::{self, Data};
 use crate::sys::{Fd, real};
+use crate::table;
 
 #[inline(always)]
 fn transmit(fd: Fd, message: Outgoing<'_>) -> Outcome<isize> {
@@ -92,7 +93,14 @@ export! {
                 let sent = ops::sendfile::sendfile(fd, Fd(file), start, count)?;
                 Ok(start.map_or(Ok(()), |start| user::write(offset, start + sent as off_t)).map(|()| sent as isize)?)
             };
-            data_call(fd, made!(SYS_SENDFILE, fd, file, offset, count), ours, move || real::sendfile(fd, file, offset, count))
+            let plain = move || {
+                let sent = real::sendfile(fd, file, offset, count);
+                if (1..count as isize).contains(&sent) && table::class(Fd(fd)).is_wrapped() {
+                    ops::stream::send::after_short_write(Fd(fd));
+                }
+                sent
+            };
+            data_call(fd, made!(SYS_SENDFILE, fd, file, offset, count), ours, plain)
         }
     }
 

@@ -7,11 +7,14 @@ use libc::{epoll_event, fd_set, sigset_t, timespec};
 
 use super::edge::export;
 use super::{descriptor, epoll, option, poll, process, receive, send, socket};
+use crate::config;
 use crate::ops::transfer::is_wrapped;
+use crate::ready::registry;
 use crate::sys::arch::{SYS_DUP2, SYS_EPOLL_CREATE, SYS_EPOLL_WAIT, SYS_POLL, SYS_SELECT, SYS_SENDFILE};
 use crate::sys::errno::EINVAL;
+use crate::sys::ring::Ring;
 use crate::sys::{Fd, real, time, user};
-use crate::table::entry;
+use crate::table::{entry, rings};
 
 type Arguments = [c_long; 6];
 
@@ -188,6 +191,23 @@ export! {
                 // SAFETY: no pointers.
                 rest => unsafe { pass_on(number, [rest.into(), b, c, d, e, f]) },
             },
+            libc::SYS_io_uring_setup => {
+                let result = plain();
+                // SAFETY: the kernel has just filled in the parameters.
+                if result >= 0 && config::has_been_on() && let Ok(parameters) = unsafe { user::read(b as *const _) } && let Ok(ring) = Ring::open(Fd(result as c_int), &parameters) {
+                    rings::insert(Fd(result as c_int), ring);
+                }
+                result
+            }
+            libc::SYS_io_uring_enter => {
+                registry::note_ring_requests(fd, b as u32);
+                plain()
+            }
+            // The C library's `select` reads the time-out without a check.
+            // SAFETY: any bytes are a valid time.
+            SYS_SELECT | libc::SYS_pselect6 if e != 0 && unsafe { user::read(e as *const timespec) }.is_err() => plain(),
+            // SAFETY: the same.
+            libc::SYS_ppoll if c != 0 && unsafe { user::read(c as *const timespec) }.is_err() => plain(),
             libc::SYS_prlimit64 => process::limiting(plain),
             libc::SYS_pidfd_getfd => {
                 let copy = plain();

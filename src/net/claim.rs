@@ -1,5 +1,7 @@
 //! Binding a socket to a name, and telling the network about it.
 
+use core::time::Duration;
+
 use wire::address::EPHEMERAL_PORTS;
 use wire::index::Question;
 use wire::label::{self, CaptureId};
@@ -46,7 +48,7 @@ pub fn claim(network: Network, wanted: &Member, port: Port, capture: CaptureId) 
     let judged = (port != Port::Kept).then_some(wanted.traits);
     let claimed = match wanted.name.port {
         0 => claim_ephemeral(network, *wanted, spelling),
-        _ => directory.locked(|lock| claim_port(network, lock, *wanted, judged, spelling)),
+        _ => directory.locked(wanted.name, |lock| claim_port(network, lock, *wanted, judged, spelling)),
     };
     let name = claimed.map_err(|errno| directory.blame(errno))?;
     generation::advance_known(directory, name.port);
@@ -60,9 +62,11 @@ fn claim_ephemeral(network: Network, mut wanted: Member, spelling: Spelling) -> 
         wanted.name.port = port;
         let claimed = match mode.filter(|_| tried < ports::QUICK_TRIES) {
             Some(mode) => claim_unused(network, &wanted, mode, spelling),
-            None => network
-                .directory()
-                .locked(|lock| claim_port(network, lock, wanted, Some(wanted.traits - REUSE), spelling)),
+            None => {
+                let claim = |lock: &Lock| claim_port(network, lock, wanted, Some(wanted.traits - REUSE), spelling);
+                // Any other port will do as well as one whose lock is taken.
+                network.directory().locked_within(Duration::ZERO, wanted.name, claim).unwrap_or(Err(EADDRINUSE))
+            }
         };
         if claimed != Err(EADDRINUSE) {
             return claimed;

@@ -3,8 +3,12 @@
 
 use core::ops::RangeInclusive;
 use core::sync::atomic::Ordering::Relaxed;
+use core::time::Duration;
+
+use wire::Name;
 
 use crate::config::Location;
+use crate::log::log;
 use crate::sys::errno::{EACCES, EAGAIN, EEXIST, EMFILE, ENAMETOOLONG, ENOENT, found};
 use crate::sys::fs::{self, Path};
 use crate::sys::mutex::Mutex;
@@ -31,7 +35,7 @@ pub fn held_among(numbers: &RangeInclusive<u32>) -> Option<Fd> {
     Directory::at(location).held()
 }
 
-/// Proof that names may be removed and rosters changed.
+/// Proof that the names of one port may be removed, and its roster changed.
 pub struct Lock(());
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -181,19 +185,44 @@ impl Directory {
         section::run(|| limits::despite(self.user, || fs::for_each_entry(*self.open(libc::O_RDONLY)?, &mut visit)))
     }
 
-    /// Runs `work` in a section, under the lock of the directory. Where that cannot be had, because the directory is
-    /// unreadable or the holder is stopped, it goes on without: a rare race for a dead name beats a sure failure.
-    pub fn locked<T>(self, mut work: impl FnMut(&Lock) -> Result<T>) -> Result<T> {
-        section::run(|| {
-            let mut outcome = None;
-            let _ = limits::despite(self.user, || {
+    /// Runs `work` in a section, under the lock of the protocol and port of `name`. It waits for as long as another
+    /// process has that lock, with signals open.
+    pub fn locked<T>(self, name: Name, mut work: impl FnMut(&Lock) -> Result<T>) -> Result<T> {
+        if let Some(outcome) = self.locked_within(Backoff::PATIENCE, name, &mut work) {
+            return outcome;
+        }
+        log!(WARN, "lock", "waiting for port {}, whose lock a process seems to be stopped with", name.port);
+        self.locked_within(Duration::MAX, name, work).unwrap_or(Err(EAGAIN))
+    }
+
+    /// Like `locked`, for work that can be left undone. `None` if the lock is not free within `patience`.
+    /// In a directory that cannot be read there is no lock to be had, and `work` runs without.
+    pub fn locked_within<T>(
+        self,
+        patience: Duration,
+        name: Name,
+        mut work: impl FnMut(&Lock) -> Result<T>,
+    ) -> Option<Result<T>> {
+        let byte = u32::from(name.port) << 1 | name.protocol as u32;
+        let mut attempt = || {
+            let locked = limits::despite(self.user, || {
                 let directory = self.open(libc::O_RDONLY)?;
-                let _held = lock::lock_file(*directory);
-                outcome = Some(work(&Lock(())));
-                Ok(())
+                let _held = lock::lock_directory_byte(*directory, byte)?;
+                Ok(work(&Lock(())))
             });
-            outcome.unwrap_or_else(|| work(&Lock(())))
-        })
+            match locked {
+                Ok(outcome) => Some(outcome),
+                Err(EAGAIN) => None,
+                Err(_) => Some(work(&Lock(()))),
+            }
+        };
+        let mut backoff = Backoff::new();
+        loop {
+            match section::run(&mut attempt) {
+                None if backoff.pause() <= patience => {}
+                outcome => return outcome,
+            }
+        }
     }
 
     /// Calls `work`, in a section, with a regular file of ours. A link of either kind, or anything else under its

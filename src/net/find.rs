@@ -71,7 +71,8 @@ pub fn receiver(network: Network, protocol: Protocol, flow: Flow, care: Care) ->
         let doubtful = search.dead_leader.is_some() || search.best.is_none() && plain.is_some();
         match care {
             Care::Sure if doubtful => {
-                network.directory().locked(|lock| search_and_sweep(network, lock, protocol, flow))
+                let name = Name { protocol, place: Place::Other(flow.to.ip), port: flow.to.port, slot: 0 };
+                network.directory().locked(name, |lock| search_and_sweep(network, lock, protocol, flow))
             }
             _ => Ok(search.best),
         }

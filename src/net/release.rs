@@ -2,6 +2,7 @@
 
 use core::sync::atomic::AtomicI32;
 use core::sync::atomic::Ordering::Relaxed;
+use core::time::Duration;
 
 use wire::address::EPHEMERAL_PORTS;
 use wire::index::Question;
@@ -21,7 +22,7 @@ const LITTER_PROBES: u64 = 32;
 #[inline(never)]
 pub fn release(network: Network, name: Name) {
     if is_alive(network, name) == Ok(false) {
-        let _ = network.directory().locked(|lock| sweep(network, lock, name));
+        let _ = network.directory().locked_within(Duration::from_millis(100), name, |lock| sweep(network, lock, name));
     }
 }
 
@@ -103,7 +104,7 @@ pub(super) fn collect_litter(network: Network, host: Option<Host>) {
         if !sampled || is_alive(network, name) != Ok(false) {
             alive += 1;
         } else if ours(name) {
-            let _ = network.directory().locked(|lock| sweep(network, lock, name));
+            let _ = network.directory().locked_within(Duration::ZERO, name, |lock| sweep(network, lock, name));
         }
     });
 }

@@ -97,7 +97,7 @@ pub fn listen(socket: &mut Socket, backlog: c_int) -> Result<()> {
         }
     }
     let network = socket.network();
-    let outcome = network.directory().locked(|lock| {
+    let outcome = network.directory().locked(socket.name().ok_or(EINVAL)?, |lock| {
         // Another socket that shares the port may have got there first.
         let member = socket.member().ok_or(EINVAL)?;
         claim::admit(network, lock, member, Some(member.name))?;

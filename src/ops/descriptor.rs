@@ -9,8 +9,8 @@ use crate::net::directory::{self, Access, Directory};
 use crate::net::hints;
 use crate::socket::{Change, Socket};
 use crate::sys::{Fd, process, socket};
-use crate::table::interest::Set;
-use crate::table::{self, Class, class, entry};
+use crate::table::interest::{self, Set};
+use crate::table::{self, Class, class, entry, guard, rings};
 use crate::{capture, config};
 
 /// The socket at `fd`, for calls that are not about sockets and so must stay cheap on anything.
@@ -22,6 +22,20 @@ fn suspect(fd: Fd) -> Option<Socket> {
 /// Runs `close`, which closes `fd` or puts something else there, and tidies up if that was the socket's last copy.
 #[inline]
 pub fn close<T>(fd: Fd, close: impl FnOnce() -> T) -> T {
+    rings::remove(fd);
+    if table::class(fd) == Class::Plain && !interest::may_have_entries(fd) || fd.0 < 0 {
+        return close();
+    }
+    // Programs close a million numbers that were never open, and the guards need not grow for those.
+    if table::class(fd).is_unknown() && !interest::may_have_entries(fd) && suspect(fd).is_none() {
+        entry::detach(fd);
+        return close();
+    }
+    guard::change(fd, || close_known(fd, close))
+}
+
+#[inline]
+fn close_known<T>(fd: Fd, close: impl FnOnce() -> T) -> T {
     entry::detach(fd);
     match table::class(fd) {
         Class::Connection | Class::Young => entry::retire(fd),
@@ -55,6 +69,7 @@ pub fn is_spared(fd: Fd) -> bool {
 pub fn close_all(numbers: RangeInclusive<u32>) -> u32 {
     // A vfork child's copies are never the last.
     if process::owns_memory() {
+        rings::all().filter(|fd| numbers.contains(&(fd.0 as u32))).for_each(rings::remove);
         class::wrapped().filter(|fd| numbers.contains(&(fd.0 as u32))).for_each(|fd| close(fd, || fd.close()));
     }
     spared(&numbers).map_or(*numbers.start(), |spared| {
@@ -65,7 +80,10 @@ pub fn close_all(numbers: RangeInclusive<u32>) -> u32 {
 
 /// Notes that `copy` has become a copy of `fd`, and gives the socket there if it is ours.
 pub fn copied(fd: Fd, copy: Fd) -> Option<Socket> {
-    let socket = suspect(fd).map(|socket| socket.copied_to(copy));
+    let socket = suspect(fd).map(|socket| {
+        guard::renew(copy);
+        socket.copied_to(copy)
+    });
     match socket {
         Some(_) => [fd, copy].into_iter().for_each(|number| entry::COPIED.insert(number)),
         None if Set::at(fd).and_then(|set| set.put(copy)).is_some() => {}

@@ -1,6 +1,8 @@
 //! The steps of a socket's life that take more than a change of its tag: getting a name, starting over, and ending.
 //! `wire::life` has the steps themselves.
 
+use core::time::Duration;
+
 use wire::Address;
 use wire::annex::Key;
 use wire::life::Step;
@@ -13,7 +15,8 @@ use crate::net::release;
 use crate::socket::{Change, Socket, inherit, unix_type};
 use crate::sys::errno::{EADDRINUSE, EINVAL};
 use crate::sys::time::Backoff;
-use crate::sys::{Result, epoll, limits, section, socket};
+use crate::sys::{Fd, Result, epoll, limits, section, socket};
+use crate::table::guard::Held;
 use crate::table::{class, entry};
 use crate::{capture, config};
 
@@ -132,14 +135,19 @@ pub fn renew(socket: &mut Socket, step: Step, kind: Kind) -> Result<()> {
         let new = inherit::install(&old, &change, *fresh)?;
         entry::forget(new.fd);
         let wanted = old.fd.inode()?;
-        epoll::follow(old.fd, new.fd, || {
-            for copy in class::wrapped().filter(|&fd| fd != old.fd && fd.inode() == Ok(wanted)) {
-                fresh.replace(copy)?;
-                new.copied_to(copy);
+        // A number that the program is closing needs no new socket, and any other change is over in a moment.
+        let hold = |fd| Held::take(fd, Duration::from_millis(100));
+        let is_copy = |fd: Fd| fd != old.fd && fd.inode() == Ok(wanted);
+        epoll::follow(old.fd, new.fd, hold, || {
+            for copy in class::wrapped().filter(|&fd| is_copy(fd)) {
+                if let Some(_held) = hold(copy).filter(|_| is_copy(copy)) {
+                    fresh.replace(copy)?;
+                    new.copied_to(copy);
+                }
             }
             end(&old, || fresh.replace(old.fd))
         })?;
-        let _: () = *socket = new.copied_to(old.fd);
+        *socket = new.copied_to(old.fd);
         Ok(())
     })
 }

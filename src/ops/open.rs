@@ -1,6 +1,7 @@
 //! Making sockets.
 
 use core::ffi::c_int;
+use core::ops::Range;
 
 use libc::{SOCK_CLOEXEC, SOCK_DGRAM, SOCK_NONBLOCK, SOCK_STREAM};
 use wire::Family;
@@ -11,12 +12,15 @@ use crate::capture;
 use crate::config::{self, Settings};
 use crate::log::log;
 use crate::socket::{Change, Socket, unix_type};
-use crate::sys::errno::{EAFNOSUPPORT, ENFILE, EPROTONOSUPPORT};
+use crate::sys::errno::{EAFNOSUPPORT, EINVAL, ENFILE, EPROTONOSUPPORT};
 use crate::sys::memory::Scratch;
 use crate::sys::{Fd, Result, section, socket};
-use crate::table::{class, entry};
+use crate::table::{arrival, class, entry};
 
 pub const SOCKET_FLAGS: c_int = SOCK_CLOEXEC | SOCK_NONBLOCK;
+/// The types and protocols that Linux does not refuse as malformed.
+const TYPES: Range<c_int> = 0..11;
+const PROTOCOLS: Range<c_int> = 0..263;
 
 /// Whether sockets of this domain are always the kernel's own.
 pub fn is_real(domain: c_int) -> bool {
@@ -27,8 +31,13 @@ pub fn socket(domain: c_int, kind: c_int, protocol: c_int) -> Outcome<Fd> {
     if is_real(domain) {
         return Err(Stop::PassThrough);
     }
-    let (settings, family) = (config::current()?.ok_or(Stop::PassThrough)?, family(domain)?);
+    let settings = config::current()?.ok_or(Stop::PassThrough)?;
+    if !TYPES.contains(&(kind & !SOCKET_FLAGS)) {
+        return Err(EINVAL.into());
+    }
+    let family = family(domain)?;
     Ok(match (kind & !SOCKET_FLAGS, protocol) {
+        _ if !PROTOCOLS.contains(&protocol) => Err(EINVAL),
         (SOCK_STREAM, 0 | libc::IPPROTO_TCP) => create(settings, family, Kind::Tcp, kind),
         (SOCK_DGRAM, 0 | libc::IPPROTO_UDP) => create(settings, family, Kind::Udp, kind),
         _ => Err(EPROTONOSUPPORT),
@@ -60,6 +69,9 @@ fn create(settings: &'static Settings, family: Family, kind: Kind, flags: c_int)
     }
     let fd = socket::unix(unix_type(kind) | flags & SOCKET_FLAGS)?;
     Change::fresh(tag, settings).install(*fd, None)?;
+    if kind == Kind::Udp {
+        arrival::forget(*fd);
+    }
     if flags & SOCK_NONBLOCK == 0 {
         entry::note_blocking(*fd);
     }
@@ -82,7 +94,7 @@ pub fn check_room(settings: &Settings) -> Result<()> {
 fn count_sockets() -> Result<usize> {
     let mut scratch = Scratch::new(class::wrapped_count() * 8)?;
     let (inodes, _) = scratch.as_chunks_mut::<8>();
-    let live = class::wrapped().filter_map(|fd| Socket::look(fd).and_then(|_| fd.inode().ok()));
+    let live = class::wrapped().filter_map(|fd| Socket::look_unnamed(fd).and_then(|_| fd.inode().ok()));
     inodes.iter_mut().zip(live).for_each(|(slot, inode)| *slot = inode.to_ne_bytes());
     inodes.sort_unstable();
     Ok(inodes.chunk_by(|a, b| a == b).filter(|same| same.first() != Some(&[0; 8])).count())

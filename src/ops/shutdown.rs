@@ -6,7 +6,7 @@ use wire::life::Step;
 use wire::tag::{Flags, Kind, Pending, Phase};
 
 use super::stream::state::{self, State};
-use super::stream::{dial, reset};
+use super::stream::{accept, dial, reset};
 use crate::capture::Conversation;
 use crate::socket::{Change, Socket};
 use crate::sys::errno::{EINVAL, ENOTCONN};
@@ -22,7 +22,11 @@ pub fn shutdown(socket: &mut Socket, how: c_int) -> Result<()> {
     match (socket.tag.phase, socket.tag.kind) {
         (Phase::Listening, _) if !sides.contains(Flags::SHUT_READ) => Ok(()),
         (Phase::Listening, _) => {
-            Change::of(socket).step(Step::Stop).commit(socket).and(socket::shutdown(socket.fd, libc::SHUT_RDWR))
+            let listener = *socket;
+            let stopped = Change::of(socket).step(Step::Stop).commit(socket);
+            socket::shutdown(socket.fd, libc::SHUT_RDWR)?;
+            accept::reset_waiting(&listener);
+            stopped
         }
         (Phase::SynSent, _) => dial::dissolve(socket),
         (_, Kind::Tcp) => shut_stream(socket, sides, how),

@@ -66,7 +66,9 @@ pub fn receive(fd: Fd, room: Room<'_>, flags: c_int, control: &mut [u8]) -> Outc
         Class::Datagram if flags & libc::MSG_ERRQUEUE == 0 => datagram::receive::receive(fd, room, flags, control),
         _ => receive_after_a_look(fd, room, flags, control),
     };
+    let has_control = !control.is_empty() && flags & libc::MSG_ERRQUEUE == 0 && table::class(fd) != Class::Datagram;
     correcting(fd, outcome)
+        .map(|arrival| if has_control { stream::control::report(fd, control, arrival) } else { arrival })
 }
 
 #[inline(never)]

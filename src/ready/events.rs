@@ -20,6 +20,8 @@ pub const ERROR: Events = libc::POLLERR as Events;
 pub const HANG_UP: Events = libc::POLLHUP as Events;
 pub const PEER_FINISHED: Events = libc::POLLRDHUP as Events;
 const BAND: Events = libc::POLLWRBAND as Events;
+pub const EDGE: Events = libc::EPOLLET as Events;
+pub const ONCE: Events = libc::EPOLLONESHOT as Events;
 /// What is reported whether it was asked for or not.
 pub const ALWAYS: Events = ERROR | HANG_UP | libc::POLLNVAL as Events;
 
@@ -54,27 +56,39 @@ fn class_after_a_look(fd: Fd) -> Class {
 pub fn may_have_more(fd: Fd, asked: Events) -> bool {
     match class(fd) {
         Class::Datagram => asked & (WRITABLE | BAND) != 0 || snapshot::has_error(fd),
-        Class::Set => Set::at(fd).is_some_and(has_suspects),
+        Class::Set => Set::at(fd).is_some_and(has_rechecks),
         class => class.is_wrapped() && asked & WRITABLE != 0,
     }
 }
 
+/// Whether a wait in `set` has anything on its recheck list to look at.
 #[inline]
-pub fn has_suspects(set: Set) -> bool {
+pub fn has_rechecks(set: Set) -> bool {
     fn within(set: Set, depth: usize) -> bool {
-        let is_suspect = |entry: Entry| match Set::at(entry.fd) {
+        let needs_it = |entry: Entry| match Set::at(entry.fd) {
             Some(inner) => depth > 0 && within(inner, depth - 1),
-            None => !needs_watching(entry.fd, entry.interest.events) || may_have_more(entry.fd, entry.interest.events),
+            None => needs_recheck(&entry),
         };
-        set.notes().suspects.iter().filter_map(|fd| set.entry(fd)).any(is_suspect)
+        set.notes().rechecks.iter().filter_map(|fd| set.entry(fd)).any(needs_it)
     }
-    !set.notes().suspects.is_empty() && within(set, DEEPEST)
+    !set.notes().rechecks.is_empty() && within(set, DEEPEST)
 }
 
-/// Whether an error could come to `fd` from another process with nothing to wake a wait for `asked`.
+/// Whether an entry on the recheck list is worth a system call now.
+pub fn needs_recheck(entry: &Entry) -> bool {
+    !is_deaf_to_errors(entry) || may_have_more(entry.fd, entry.interest.events)
+}
+
+/// Whether an error could come to the entry from another process with nothing to wake a wait.
 #[inline]
-pub fn needs_watching(fd: Fd, asked: Events) -> bool {
-    table::class(fd) == Class::Datagram && asked & READABLE == 0
+fn is_deaf_to_errors(entry: &Entry) -> bool {
+    table::class(entry.fd) == Class::Datagram && entry.interest.events & (READABLE | EDGE | ONCE) == 0
+}
+
+/// Whether `entry` stays on the recheck list even when a look finds nothing.
+#[inline]
+pub fn is_always_rechecked(entry: &Entry) -> bool {
+    table::class(entry.fd) == Class::Set || is_deaf_to_errors(entry)
 }
 
 /// Whether the kernel may report `fd` as ready when it is not.
@@ -110,8 +124,11 @@ pub fn assess(fd: Fd) -> Readiness {
     let mut kernel = of_kernel(fd);
     let Some(socket) = &mut Socket::look(fd) else { return Readiness { kernel, actual: kernel, timed: false } };
     if socket.tag.phase == Phase::SynSent {
-        pending::advance(socket);
-        kernel = of_kernel(fd);
+        // Only the relay gives a sign that a connect has ended. The others are tried again by the wait itself.
+        if kernel & READABLE != 0 || kernel & (WRITABLE | HANG_UP) == WRITABLE {
+            pending::advance(socket);
+            kernel = of_kernel(fd);
+        }
     } else if socket.tag.is_connected() && socket.tag.kind == Kind::Tcp && kernel & (HANG_UP | PEER_FINISHED) == HANG_UP
     {
         // Another thread has connected it in between.
@@ -122,8 +139,7 @@ pub fn assess(fd: Fd) -> Readiness {
         Kind::Udp => of_datagrams(socket, kernel),
         _ => kernel,
     };
-    let timed =
-        socket.tag.phase == Phase::SynSent || socket.tag.phase == Phase::Listening && actual == 0 && kernel != 0;
+    let timed = socket.tag.phase == Phase::Listening && actual == 0 && kernel != 0;
     Readiness { kernel, actual, timed }
 }
 

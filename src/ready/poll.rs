@@ -41,16 +41,14 @@ fn go_on(
     /// In `revents`, marks an entry that would end the kernel's wait at once. No socket reports it.
     const HIDDEN: i16 = 0x400;
     loop {
-        if pending::exist() {
-            pending::advance_all(true);
-        }
+        pending::retry_if_due();
         let (mut count, mut soon) = (0, pending::exist());
         for entry in entries.iter_mut() {
             if entry.revents == HIDDEN || needs_look(entry) {
                 let (readiness, wanted) = (assess(Fd(entry.fd)), asked(entry) | ALWAYS);
                 let hidden = readiness.actual & wanted == 0 && readiness.kernel & wanted != 0;
                 entry.revents = if hidden { HIDDEN } else { (readiness.actual & wanted) as i16 };
-                soon |= hidden || readiness.timed;
+                soon |= hidden || readiness.timed || pending::exist();
             }
             count += usize::from(entry.revents & !HIDDEN != 0);
         }

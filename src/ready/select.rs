@@ -89,9 +89,7 @@ fn correct(
     hidden: &mut [u64],
     found: usize,
 ) -> (usize, bool) {
-    if pending::exist() {
-        pending::advance_all(true);
-    }
+    pending::retry_if_due();
     let (mut ready, mut soon) = (found, pending::exist());
     for fd in members(asked, count) {
         let got = events_of(sets.each_ref().map(|set| &**set), fd);
@@ -108,7 +106,7 @@ fn correct(
             put(set, fd, is_ready);
         }
         put(hidden, fd, misleads);
-        soon |= misleads || readiness.timed;
+        soon |= misleads || readiness.timed || pending::exist();
     }
     (ready, soon)
 }

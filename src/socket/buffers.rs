@@ -11,7 +11,7 @@ use wire::kernel::WRITE_CHARGE;
 use super::change::to_any_client;
 use super::state::{STREAM_BUFFER, Socket};
 use crate::net::intent;
-use crate::sys::{Fd, socket};
+use crate::sys::{Fd, diag, limits, section, socket};
 use crate::table::entry;
 
 /// A stream that has chosen no more than this is fitted again for each write.
@@ -44,6 +44,18 @@ fn peers_window(socket: &Socket) -> usize {
     let ask = |flow| Some(intent::ask(socket.network().directory(), flow).window).filter(|&window| window != 0);
     let told = socket.flow().and_then(|flow| ask(flow.reversed()).or_else(|| ask(to_any_client(flow.to.port))));
     told.map_or(USUAL_WINDOW, |window| 1 << window)
+}
+
+/// The bytes that TCP would still hold, because the peer has not read enough to have room for them.
+#[cold]
+pub fn unsent(socket: &Socket) -> usize {
+    let (charge, window) = (socket.fd.charge(), peers_window(socket));
+    if charge <= window {
+        return 0;
+    }
+    // The charge includes the cost of each write. It must do where the kernel does not tell the bytes themselves.
+    let unread = section::run(|| limits::despite(Some(socket.fd), || diag::unread_by_peer(socket.fd)));
+    unread.unwrap_or(charge).saturating_sub(window)
 }
 
 /// Whether a stream would take a write, though the kernel may not say so. See `Assumption::WritableBelowAQuarter`.

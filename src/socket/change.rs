@@ -18,11 +18,12 @@ use crate::log::log;
 use crate::net::directory::Lock;
 use crate::net::intent::{self, Intent};
 use crate::net::{claim, generation};
-use crate::sys::errno::{ENOBUFS, ENOPROTOOPT};
+use crate::sys::errno::{EAGAIN, ENOBUFS, ENOPROTOOPT};
 use crate::sys::mutex::Mutex;
 use crate::sys::store::{self, Store};
+use crate::sys::time::Backoff;
 use crate::sys::{Fd, Result, call, lock, section};
-use crate::table::{Class, entry, interest};
+use crate::table::{Class, entry, guard, interest};
 
 /// One for all sockets, because a number does not tell which others are its copies.
 static STORING: Mutex<()> = Mutex::new(());
@@ -156,6 +157,7 @@ impl Change {
         if edit.is_some() || !self.notes.bytes().is_empty() {
             section::run(|| Self { tag: base, base, ..self.clone() }.store(&mut socket, edit))?;
         }
+        guard::renew(fd);
         entry::detach(fd);
         socket.remember();
         if socket.tag.is_connected() {
@@ -174,7 +176,7 @@ impl Change {
         self.commit_fully(socket, Some(edit), None)
     }
 
-    /// Like `commit`, for a caller that holds the directory's lock.
+    /// Like `commit`, for a caller that holds the lock of the socket's port.
     pub fn commit_under(&self, socket: &mut Socket, lock: &Lock) -> Result<()> {
         self.commit_fully(socket, None, Some(lock))
     }
@@ -214,26 +216,45 @@ impl Change {
         }
 
         entry::refresh(socket.fd, socket.class(), socket.settings, tag);
-        if class != socket.class() && entry::COPIED.contains(socket.fd) {
-            entry::COPIED.iter().for_each(|copy| _ = Socket::look(copy));
+        let is_copied = entry::COPIED.contains(socket.fd);
+        if class != socket.class() && is_copied {
+            // The table does not say which of the copied descriptors are this socket's.
+            entry::COPIED.iter().for_each(|copy| _ = Socket::look_unnamed(copy));
         }
         if tag.pending != Pending::None || before.phase == Phase::SynSent || socket.class() == Class::Particular {
-            let copies = entry::COPIED.contains(socket.fd).then(|| entry::COPIED.iter());
-            copies.into_iter().flatten().chain([socket.fd]).for_each(interest::suspect);
+            if is_copied {
+                let inode = socket.fd.inode();
+                let in_a_set = |&copy: &Fd| copy != socket.fd && interest::entries(copy).next().is_some();
+                entry::COPIED.iter().filter(in_a_set).filter(|copy| copy.inode() == inode).for_each(interest::recheck);
+            }
+            interest::recheck(socket.fd);
         }
         published
     }
 
     #[inline]
-    fn store_exclusively(&self, socket: &mut Socket, edit: Option<Edit<'_>>, annexed: bool) -> Result<(Tag, bool)> {
+    fn store_exclusively(&self, socket: &mut Socket, mut edit: Option<Edit<'_>>, annexed: bool) -> Result<(Tag, bool)> {
         let communal = is_communal(&socket.tag);
         if communal || !call::is_single_threaded() {
-            return STORING.with(|()| {
-                // Within the other, since all threads of a process share its kernel lock.
-                let _processes = communal.then(|| lock::exclude_processes(socket.fd));
-                *socket = socket.again()?;
-                self.store(socket, edit)
-            });
+            let mut attempt = |(): &mut ()| {
+                // This lock lies within the other, since all threads of a process share it.
+                let _processes = match communal.then(|| lock::exclude_processes(socket.fd)) {
+                    Some(Err(EAGAIN)) => return None,
+                    held => held,
+                };
+                Some(socket.again().and_then(|now| {
+                    *socket = now;
+                    self.store(socket, edit.take())
+                }))
+            };
+            // A process that is stopped with the socket's lock holds up only those who change that socket.
+            let mut backoff = Backoff::new();
+            loop {
+                if let Some(outcome) = STORING.with(&mut attempt) {
+                    return outcome;
+                }
+                backoff.pause();
+            }
         }
         if annexed { section::run(|| self.store(socket, edit)) } else { self.store(socket, None) }
     }
@@ -289,7 +310,7 @@ impl Change {
         };
         match lock {
             Some(lock) => section::run(|| publish(lock)),
-            None => socket.network().directory().locked(publish),
+            None => socket.name().map_or(Ok(()), |name| socket.network().directory().locked(name, publish)),
         }
     }
 

@@ -18,7 +18,7 @@ use crate::net::Network;
 use crate::sys::errno::EBADF;
 use crate::sys::store::{self, Store};
 use crate::sys::{Fd, Result, section, socket};
-use crate::table::{self, Class, entry};
+use crate::table::{self, Class, entry, guard};
 
 pub const RECEIVE_BUFFER: Key = Key::option(libc::SOL_SOCKET, libc::SO_RCVBUF);
 
@@ -78,6 +78,11 @@ impl Socket {
             socket.relearn();
         }
         Some(socket)
+    }
+
+    /// Like `look`, for a descriptor that the program has not named in its call and so may close at any moment.
+    pub fn look_unnamed(fd: Fd) -> Option<Self> {
+        guard::hold(fd, || table::class(fd).is_wrapped().then(|| Self::look(fd))).flatten().flatten()
     }
 
     #[cold]

@@ -1,14 +1,16 @@
-//! Asking the kernel about connections that wait to be accepted, which only `sock_diag` shows.
+//! Asking the kernel about other Unix sockets, which only `sock_diag` shows.
 
 use wire::Buffer;
 use wire::bytes::Reader;
 
 use super::errno::{ENOENT, Result};
-use super::fd::Fd;
+use super::fd::{Fd, OwnedFd};
 use super::{call::raw, socket};
 
+const SHOW_PEER: u32 = 4;
 const SHOW_WAITING: u32 = 8;
 const SHOW_QUEUES: u32 = 16;
+const PEER: u16 = 2;
 const WAITING: u16 = 3;
 const QUEUES: u16 = 4;
 const SHUTDOWN: u16 = 6;
@@ -45,13 +47,25 @@ fn ask(channel: Fd, inode: u32, show: u32, reply: &mut [u8]) -> Result<impl Iter
     }))
 }
 
+fn open_channel() -> Result<OwnedFd> {
+    socket::open(libc::AF_NETLINK, libc::SOCK_RAW | libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK, libc::NETLINK_SOCK_DIAG)
+}
+
+/// The bytes that the peer of the stream `fd` has yet to read. Fails for a peer that has not been accepted.
+pub fn unread_by_peer(fd: Fd) -> Result<usize> {
+    let channel = open_channel()?;
+    let number = |inode, show, wanted| {
+        let mut reply = [0; 256];
+        let found = ask(*channel, inode, show, &mut reply)?.find(|&(kind, _)| kind == wanted);
+        found.and_then(|(_, value)| Reader(value).u32()).ok_or(ENOENT)
+    };
+    let peer = number(fd.inode()? as u32, SHOW_PEER, PEER)?;
+    number(peer, SHOW_QUEUES, QUEUES).map(|unread| unread as usize)
+}
+
 /// Needs the stack of a section. Fails where the kernel does not tell, as of a client in another network namespace.
 pub fn waiting_at(listener: Fd) -> Result<Waiting> {
-    let channel = socket::open(
-        libc::AF_NETLINK,
-        libc::SOCK_RAW | libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK,
-        libc::NETLINK_SOCK_DIAG,
-    )?;
+    let channel = open_channel()?;
     let (mut listing, mut details) = ([0; 4096], [0; 256]);
     let mut attributes = ask(*channel, listener.inode()? as u32, SHOW_WAITING, &mut listing)?;
     let (clients, _) = attributes.find(|&(kind, _)| kind == WAITING).ok_or(ENOENT)?.1.as_chunks();

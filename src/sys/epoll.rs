@@ -11,6 +11,9 @@ use super::fd::{Fd, OwnedFd};
 use super::fs::{self, Path};
 use super::{limits, section};
 
+/// The data of the entries that are the library's own. No program has a pointer or a counter with this value.
+pub const OWN_DATA: u64 = 0xa753_7772_6170_5e1f;
+
 /// One entry of a set.
 #[derive(Clone, Copy)]
 pub struct Entry {
@@ -23,7 +26,7 @@ pub struct Entry {
 
 impl Entry {
     pub fn idle(set: Fd, fd: Fd) -> Self {
-        Self { set, fd, events: 0, data: 0 }
+        Self { set, fd, events: 0, data: OWN_DATA }
     }
 
     /// Reads a line such as `tfd: 5 events: 19 data: 5 pos:0 ino:61af sdev:7`, and gives the file's identity too.
@@ -45,7 +48,7 @@ impl Entry {
     }
 }
 
-/// Whether `set` has an entry for `fd`. Only trying to add one tells.
+/// Whether `set` has an entry for `fd`. Only trying to add one tells, so the program must be kept from doing so too.
 pub fn holds(set: Fd, fd: Fd) -> bool {
     let entry = Entry { events: libc::EPOLLONESHOT as u32, ..Entry::idle(set, fd) };
     entry.apply(libc::EPOLL_CTL_ADD).and_then(|()| entry.apply(libc::EPOLL_CTL_DEL)) == Err(EEXIST)
@@ -93,17 +96,22 @@ pub fn watch_close<T>(fd: Fd, close: impl FnOnce() -> T) -> (T, Result<bool>) {
 }
 
 /// Runs `replace`, which puts `new` at the numbers of the open file `old`, and has this process's sets follow.
-/// Needs the stack of a section.
-pub fn follow<T>(old: Fd, new: Fd, replace: impl FnOnce() -> T) -> T {
-    let mut moved = [None; 256];
-    let (mut places, wanted) = (moved.iter_mut(), old.status().map(|status| status.identity));
+/// What `hold` gives keeps the program from closing a number. Needs the stack of a section.
+pub fn follow<T, H>(old: Fd, new: Fd, hold: impl Fn(Fd) -> Option<H>, replace: impl FnOnce() -> T) -> T {
+    let mut moved = [const { None }; 256];
+    let mut places = moved.iter_mut();
+    let wanted = old.status().map(|status| status.identity);
     let mut search = |number: &[u8]| {
         let set = str::from_utf8(number).ok()?.parse().map(Fd).ok()?;
         // No set holds the new file yet, and anything but a set gives another error.
         Entry::idle(set, new).apply(libc::EPOLL_CTL_DEL).err().filter(|&errno| errno == ENOENT)?;
         let mut take_out = |entry: Entry, file| {
-            if let Some(place) = (Ok(file) == wanted).then(|| places.next()).flatten() {
-                *place = entry.apply(libc::EPOLL_CTL_DEL).ok().map(|()| entry);
+            if Ok(file) == wanted
+                && let Some(held) = hold(set).zip(hold(entry.fd))
+                && entry.fd.status().map(|status| status.identity) == wanted
+                && let Some(place) = places.next()
+            {
+                *place = entry.apply(libc::EPOLL_CTL_DEL).ok().map(|()| (entry, held));
             }
         };
         limits::lifting(|| list(set, &mut take_out)).ok()
@@ -111,6 +119,8 @@ pub fn follow<T>(old: Fd, new: Fd, replace: impl FnOnce() -> T) -> T {
     let descriptors = limits::lifting(|| fs::open(c"/proc/thread-self/fd", libc::O_RDONLY));
     let _ = descriptors.and_then(|descriptors| fs::for_each_entry(*descriptors, |number| _ = search(number)));
     let result = replace();
-    moved.iter().flatten().for_each(|entry| _ = entry.apply(libc::EPOLL_CTL_ADD));
+    for (entry, _) in moved.iter().flatten() {
+        let _ = entry.apply(libc::EPOLL_CTL_ADD);
+    }
     result
 }

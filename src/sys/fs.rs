@@ -145,6 +145,17 @@ impl Path {
     }
 }
 
+/// Whether a signal or a debugger has stopped the process, as far as `/proc` tells.
+pub fn is_stopped(process: i32) -> bool {
+    let mut text = Buffer::new();
+    let _ = write!(text, "/proc/{process}/stat\0");
+    let mut start = [0; 64];
+    let status = Path { base: WORKING_DIRECTORY, text }.open(libc::O_RDONLY);
+    let Ok(start) = status.and_then(|file| file.read_at(&mut start, 0)) else { return false };
+    // The state follows the program's name, which is in brackets and may contain anything.
+    matches!(start.rsplit(|&byte| byte == b')').next(), Some([b' ', b'T' | b't', ..]))
+}
+
 /// Calls `visit` with the name of each entry in the open `directory`. Needs the stack of a section.
 pub fn for_each_entry(directory: Fd, mut visit: impl FnMut(&[u8])) -> Result<()> {
     let mut buffer = [0_u8; 8192];

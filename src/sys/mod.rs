@@ -19,6 +19,7 @@ pub mod mutex;
 pub mod poll;
 pub mod process;
 pub mod real;
+pub mod ring;
 pub mod sandbox;
 pub mod section;
 pub mod seqcell;
@@ -31,6 +32,7 @@ pub mod store;
 mod symbols;
 pub mod time;
 pub mod user;
+pub mod waker;
 
 pub use errno::{Errno, Lookup, Result};
 pub use fd::{Fd, OwnedFd};

@@ -4,8 +4,11 @@ use core::cell::UnsafeCell;
 use core::mem::MaybeUninit;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, fence};
+use core::time::Duration;
 
+use super::errno::EAGAIN;
 use super::memory::Zeroed;
+use super::time::Backoff;
 
 /// A cached value that nobody waits for: while it is being written, readers miss and other writers give up.
 pub struct SeqCell<T> {
@@ -31,6 +34,18 @@ impl<T: Copy> SeqCell<T> {
         let whole = version != 0 && version & 1 == 0 && self.version.load(Relaxed) == version;
         // SAFETY: a finished write stored it, and none began since.
         whole.then(|| unsafe { copy.assume_init() })
+    }
+
+    /// Like `get`, but it waits a little for a write that is under way. Only a signal handler that has interrupted
+    /// the write, or a child that was forked during it, still misses.
+    #[inline]
+    pub fn get_settled(&self) -> Option<T> {
+        self.get().or_else(|| self.is_set().then(|| self.await_write()).flatten())
+    }
+
+    #[cold]
+    fn await_write(&self) -> Option<T> {
+        Backoff::new().retry(Duration::from_millis(50), || self.get().ok_or(EAGAIN)).ok()
     }
 
     /// Whether a value was ever stored.

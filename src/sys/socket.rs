@@ -13,6 +13,8 @@ use super::fd::{Fd, OwnedFd};
 use super::memory::Zeroed;
 use super::user::{Data, Room};
 
+pub const SO_RCVMARK: c_int = 75;
+
 /// A `sockaddr_un` and its length.
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -142,6 +144,13 @@ pub fn accept(fd: Fd, from: &mut UnixAddress, flags: c_int) -> Result<OwnedFd> {
     let from = ptr::from_mut(from);
     // SAFETY: `from` has the room that its length says.
     unsafe { waiting!(SYS_accept4, fd.0, from, &raw mut (*from).len, flags) }.map(OwnedFd::new)
+}
+
+/// For a listener that does not wait.
+pub fn accept_at_once(fd: Fd, from: &mut UnixAddress) -> Result<OwnedFd> {
+    let from = ptr::from_mut(from);
+    // SAFETY: `from` has the room that its length says.
+    unsafe { raw!(SYS_accept4, fd.0, from, &raw mut (*from).len, libc::SOCK_CLOEXEC) }.map(OwnedFd::new)
 }
 
 pub fn shutdown(fd: Fd, how: c_int) -> Result<()> {

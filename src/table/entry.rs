@@ -1,7 +1,8 @@
 //! What is remembered of each wrapped socket, and the comings and goings of descriptors.
 
-use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU32, AtomicU64};
+use core::time::Duration;
 
 use wire::Name;
 use wire::tag::{Phase, Tag};
@@ -29,6 +30,8 @@ static USE: Column<[AtomicU32; 2]> = Column::new();
 const BLOCKS: u32 = u32::MAX;
 /// The sockets whose connect may be pending.
 pub static PENDING: FdSet = FdSet::new();
+/// When each pending connect gives up, in milliseconds of the monotonic clock, or 0 if that has to be read.
+static DEADLINES: Column<AtomicU64> = Column::new();
 /// The sockets that may have a copy at another number.
 pub static COPIED: FdSet = FdSet::new();
 
@@ -60,9 +63,23 @@ fn store(fd: Fd, new: Class, settings: &'static Settings, tag: Tag) {
         plan::forget(fd);
     }
     if tag.phase == Phase::SynSent {
-        PENDING.insert(fd);
+        note_deadline(fd, Duration::ZERO);
     }
     class::set(fd, new);
+    // Last, because a pass over the pending connects drops a number that is not known to be wrapped.
+    if tag.phase == Phase::SynSent {
+        PENDING.insert(fd);
+    }
+}
+
+pub fn note_deadline(fd: Fd, deadline: Duration) {
+    if let Some(cell) = DEADLINES.make(fd) {
+        cell.store(deadline.as_millis() as u64, Relaxed);
+    }
+}
+
+pub fn deadline(fd: Fd) -> Duration {
+    Duration::from_millis(DEADLINES.get(fd).map_or(0, |cell| cell.load(Relaxed)))
 }
 
 /// The name of the listener at `fd`. `ask` gives it the first time, and a name never changes.

@@ -18,6 +18,9 @@ use testkit::{World, body, setting};
 use tolerated::{OLDER_LINUX, TOLERATED};
 
 const NO_DIFFERENCE: &str = "no difference";
+/// Two ephemeral ports may be equal by chance, and the kernel may be late with a packet. Neither repeats, but a race in
+/// the library would not either. So one such sequence is allowed, and one more in every so many.
+const SEQUENCES_FOR_EACH_FLUKE: u64 = 2000;
 
 struct Worker(Child, Lines<BufReader<ChildStdout>>);
 
@@ -145,30 +148,32 @@ fn run(quirks: &str, way: Option<Way>) -> BTreeMap<&'static str, u64> {
     let workers = &mut [kernel, ours].map(Worker::start);
     let (first, count) =
         (setting("SWRAP_SEED", 0), setting("SWRAP_SEQUENCES", 1000) / if way.is_some() { 10 } else { 1 });
-    let (shown, mut failures) = (std::env::var("SWRAP_SHOW").unwrap_or_default(), Vec::new());
+    let shown = std::env::var("SWRAP_SHOW").unwrap_or_default();
+    let (mut failures, mut flukes) = (Vec::new(), 0);
     for seed in first..first + count {
         let all: Vec<_> = (0..sequence(seed).len()).collect();
-        let mut judge = || {
-            let Some(difference) = compare(workers, seed, &all) else { return Ok(NO_DIFFERENCE) };
-            let difference = shrink(workers, seed, difference);
-            TOLERATED
-                .iter()
-                .find(|(_, rule)| rule(&difference))
-                .map(|(name, _)| *name)
-                .filter(|name| *name != shown)
-                .ok_or(difference)
+        let Some(difference) = compare(workers, seed, &all) else {
+            *tally.entry(NO_DIFFERENCE).or_insert(0) += 1;
+            continue;
         };
-        // Two ephemeral ports may be equal by chance, and the kernel may be late with a packet. Neither repeats.
-        match judge().or_else(|_| judge()) {
-            Ok(name) => *tally.entry(name).or_insert(0) += 1,
-            Err(difference) => failures.push((seed, difference)),
+        let difference = shrink(workers, seed, difference);
+        let repeats = |workers| compare(workers, seed, &difference.kept).is_some_and(|it| it.kept == difference.kept);
+        match TOLERATED.iter().find(|row| row.name != shown && row.covers(&difference)) {
+            Some(row) => *tally.entry(row.name).or_insert(0) += 1,
+            None if repeats(workers) => failures.push((seed, difference)),
+            None => {
+                flukes += 1;
+                // Past the runner's capture, so that a run that passes shows it too.
+                write!(std::io::stderr(), "seed {seed} differed once, and not again:\n{difference}").unwrap();
+            }
         }
     }
-    println!("{count} sequences with QUIRKS={quirks}, way {way:?}: {tally:#?}");
+    println!("{count} sequences with QUIRKS={quirks}, way {way:?}, {flukes} flukes: {tally:#?}");
     failures.sort_by_key(|(_, difference)| difference.kept.len());
     let shortest: String =
         failures.iter().take(40).map(|(seed, difference)| format!("seed {seed}:\n{difference}")).collect();
     assert!(failures.is_empty(), "{} sequences differ. The shortest:\n{shortest}", failures.len());
+    assert!(flukes <= 1 + count / SEQUENCES_FOR_EACH_FLUKE, "{flukes} of {count} sequences differed only once");
     tally
 }
 
@@ -177,5 +182,5 @@ fn the_docs_list_the_tolerated_differences() {
     let page = std::fs::read_to_string(testkit::project().join("doc/differences.md")).unwrap();
     let table = page.split("\n## ").find(|section| section.starts_with("Tolerated by the differential test")).unwrap();
     let listed: Vec<_> = table.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next()).collect();
-    assert_eq!(listed, TOLERATED.iter().map(|(name, _)| *name).collect::<Vec<_>>());
+    assert_eq!(listed, TOLERATED.iter().map(|row| row.name).collect::<Vec<_>>());
 }

@@ -3,6 +3,7 @@
 mod addresses;
 mod binding;
 mod capture;
+mod corners;
 mod crowds;
 mod datagrams;
 mod descriptors;
@@ -24,4 +25,5 @@ mod races;
 mod readiness;
 mod sandbox;
 mod settings;
+mod stopped;
 mod streams;

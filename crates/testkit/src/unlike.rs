@@ -25,6 +25,7 @@ const UNLIKE: &[(Way, &str)] = &[
     (Way::Relayed, "readiness::small_buffers_push_back_and_a_full_socket_sleeps"),
     // epoll, `select` and a wait with a signal mask see the Unix socket.
     (Way::Sealed, "epoll::"),
+    (Way::Sealed, "corners::"),
     (Way::Sealed, "readiness::a_connect_stays_pending_behind_a_full_backlog"),
     (Way::Sealed, "readiness::a_deferred_connection_shows_when_it_speaks"),
     (Way::Sealed, "readiness::the_low_water_mark_counts"),

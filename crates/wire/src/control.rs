@@ -1,6 +1,7 @@
 //! Control messages (`cmsghdr`) as bytes, in the layout of 64-bit Linux.
 
 use core::net::{IpAddr, Ipv4Addr};
+use core::time::Duration;
 
 use crate::address::mapped;
 use crate::bytes::Reader;
@@ -17,6 +18,22 @@ pub fn packet_info_v4(subnet: Subnet, own: IpAddr, to: IpAddr) -> Buffer<20> {
 /// An `in6_pktinfo`.
 pub fn packet_info_v6(subnet: Subnet, to: IpAddr) -> Buffer<20> {
     *Buffer::new().put_ip(to).put(&subnet.interface(to).to_ne_bytes())
+}
+
+/// A `timeval` or a `timespec`.
+pub fn time(seconds: u64, fraction: u32) -> Buffer<16> {
+    *Buffer::of(&seconds.to_ne_bytes()).put(&u64::from(fraction).to_ne_bytes())
+}
+
+/// Whether these flags of `SO_TIMESTAMPING` ask for the time at which data was received.
+pub fn asks_for_software_times(flags: i32) -> bool {
+    const REPORT_SOFTWARE: i32 = 1 << 4;
+    flags & REPORT_SOFTWARE != 0
+}
+
+/// An `scm_timestamping`. Its other two times are those of hardware.
+pub fn software_times(now: Duration) -> Buffer<48> {
+    *Buffer::of(&time(now.as_secs(), now.subsec_nanos())).put(&[0; 32])
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,18 +3,19 @@
 use core::ffi::c_int;
 use core::net::{IpAddr, Ipv4Addr};
 
-use libc::{IPPROTO_IP as V4, IPPROTO_IPV6 as V6};
+use libc::{IPPROTO_IP as V4, IPPROTO_IPV6 as V6, SOL_SOCKET};
 use wire::annex::{Annex, Key};
 use wire::bytes::Reader;
-use wire::control::{Message, Writer, messages, packet_info_v4, packet_info_v6};
+use wire::control::{self, Message, Writer, messages, packet_info_v4, packet_info_v6};
 use wire::label::Envelope;
 use wire::{Buffer, Family, Scope, sockaddr};
 
 use crate::net::Network;
 use crate::ops::message::Arrival;
 use crate::socket;
-use crate::sys::Result;
 use crate::sys::errno::{EINVAL, ENETUNREACH};
+use crate::sys::socket::SO_RCVMARK;
+use crate::sys::{Result, time};
 use crate::table::plan::Plan;
 use crate::table::snapshot::{Snapshot, Wants};
 
@@ -26,10 +27,14 @@ enum Content {
     ClassByte,
     Class,
     Destination,
+    Times,
+    Mark,
 }
 
 /// In the kernel's order: the level, the option that asks, the message's type, the packets it is for, and its content.
-const REPORTS: [(c_int, c_int, c_int, Option<Family>, Content); 10] = [
+const REPORTS: [(c_int, c_int, c_int, Option<Family>, Content); 12] = [
+    (SOL_SOCKET, libc::SO_TIMESTAMPING, libc::SO_TIMESTAMPING, None, Content::Times),
+    (SOL_SOCKET, SO_RCVMARK, libc::SO_MARK, None, Content::Mark),
     (V6, libc::IPV6_RECVPKTINFO, libc::IPV6_PKTINFO, None, Content::PacketInfoV6),
     (V4, libc::IP_PKTINFO, libc::IP_PKTINFO, Some(Family::V4), Content::PacketInfoV4),
     (V4, libc::IP_RECVTTL, libc::IP_TTL, Some(Family::V4), Content::Hops),
@@ -43,10 +48,11 @@ const REPORTS: [(c_int, c_int, c_int, Option<Family>, Content); 10] = [
 ];
 
 pub fn wants(annex: &Annex) -> Wants {
-    REPORTS
-        .iter()
-        .rev()
-        .fold(0, |wants, row| wants << 1 | Wants::from(annex.int(Key::option(row.0, row.1)).unwrap_or(0) != 0))
+    let is_wanted = |level, name| match annex.int(Key::option(level, name)) {
+        Some(flags) if (level, name) == (SOL_SOCKET, libc::SO_TIMESTAMPING) => control::asks_for_software_times(flags),
+        value => value.unwrap_or(0) != 0,
+    };
+    REPORTS.iter().rev().fold(0, |wants, row| wants << 1 | Wants::from(is_wanted(row.0, row.1)))
 }
 
 /// Adds the messages that the socket has asked for to those that the kernel put in `control`.
@@ -72,13 +78,15 @@ fn write_reports(snapshot: &Snapshot, envelope: &Envelope, out: &mut Writer<'_>)
         if snapshot.wants >> bit & 1 == 0 || family.is_some_and(|family| family != to.family()) {
             continue;
         }
-        let mut data = Buffer::<28>::new();
+        let mut data = Buffer::<48>::new();
         match content {
             Content::PacketInfoV4 => data.put(&packet_info_v4(snapshot.tag.subnet, own, to.ip)),
             Content::PacketInfoV6 => data.put(&packet_info_v6(snapshot.tag.subnet, to.ip)),
             Content::Hops => data.put(&c_int::from(envelope.hops).to_ne_bytes()),
             Content::ClassByte => data.put(&[envelope.class]),
             Content::Class => data.put(&c_int::from(envelope.class).to_ne_bytes()),
+            Content::Times => data.put(&control::software_times(time::now())),
+            Content::Mark => data.put(&[0; 4]),
             Content::Destination => data.put(&sockaddr::write(to, to.family())),
         };
         out.put(level, kind, &data);

@@ -172,7 +172,9 @@ impl Receiver {
         }
         recorded.into_iter().for_each(|whole| record(snapshot, &envelope, whole, taken.received.len));
         let from = sockaddr::write(envelope.flow.from, snapshot.tag.family);
-        let uneventful = !untold && !snapshot.overflow && snapshot.wants == 0 && snapshot.tag.pending == Pending::None;
+        let is_timed = table::arrival::note(self.fd);
+        let uneventful =
+            !untold && !is_timed && !snapshot.overflow && snapshot.wants == 0 && snapshot.tag.pending == Pending::None;
         if let Some(generation) =
             snapshot.generation.filter(|_| uneventful && snapshot.sender.network.settings.capture.is_none())
         {

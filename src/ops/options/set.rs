@@ -161,8 +161,8 @@ fn set_native(socket: &mut Socket, name: c_int, given: &[u8]) -> Result<()> {
     }
     change.flag(Flags::HAS_NATIVE_OPTIONS, true).commit(socket)?;
     // What was too little for an event may be enough now.
-    let _: () = if name == libc::SO_RCVLOWAT {
-        interest::suspect(socket.fd)
-    };
+    if name == libc::SO_RCVLOWAT {
+        interest::recheck(socket.fd);
+    }
     Ok(())
 }

@@ -106,6 +106,8 @@ fn whole_retransmissions(_: &Socket, seconds: c_int) -> Result<c_int> {
     Ok(if seconds <= 0 { 0 } else { totals.find(|&total| total >= seconds).unwrap_or(29_887) })
 }
 
+/// The flags of `SO_TIMESTAMPING` that ask for a time in the error queue: `TX_SOFTWARE`, `TX_SCHED` and `TX_ACK`.
+const SEND_TIMES: c_int = 1 << 1 | 1 << 8 | 1 << 9;
 const SO_PASSPIDFD: c_int = 76;
 const IP_RECVERR_RFC4884: c_int = 26;
 const IP_LOCAL_PORT_RANGE: c_int = 51;
@@ -265,7 +267,14 @@ static KNOWN: &[Known] = &[
     switch(UDP, libc::UDP_NO_CHECK6_RX),
     number(UDP, libc::UDP_SEGMENT, 0, range::<0, 65535>),
     switch(UDP, libc::UDP_GRO),
-    // Programs would wait for completions that never come.
+    switch(SOCKET, crate::sys::socket::SO_RCVMARK),
+    // Programs would wait for the times of their sends, and for completions, that never come.
+    number(
+        SOCKET,
+        libc::SO_TIMESTAMPING,
+        0,
+        |_, flags| if flags & SEND_TIMES == 0 { Ok(flags) } else { Err(EOPNOTSUPP) },
+    ),
     number(SOCKET, libc::SO_ZEROCOPY, 0, |_, value| if value == 0 { Ok(0) } else { Err(EOPNOTSUPP) }),
 ];
 

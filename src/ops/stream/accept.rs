@@ -10,7 +10,7 @@ use wire::tag::{Flags, Kind, Phase, Tag};
 use wire::{Address, Flow, Name};
 
 use super::wait::{self, Next};
-use super::{defer, patience, pending};
+use super::{defer, patience, pending, reset};
 use crate::config;
 use crate::log::log;
 use crate::net::roster;
@@ -18,7 +18,7 @@ use crate::ops::open;
 use crate::socket::{Change, Socket, buffers, inherit};
 use crate::sys::errno::{EAGAIN, EINVAL, EOPNOTSUPP};
 use crate::sys::socket::{self, UnixAddress};
-use crate::sys::{Fd, Result, poll};
+use crate::sys::{Fd, Result, limits, poll, section};
 use crate::table::entry;
 
 /// The new socket and its peer's address.
@@ -43,7 +43,7 @@ fn take_connection(listener: &Socket, flags: c_int) -> Result<(Fd, Flow)> {
     let reach = listener.member_at(name, listener.bound_ip(Some(name))).reach();
     if pending::exist() && poll::events(listener.fd) & libc::POLLIN == 0 {
         // The connection that this call would wait for may be the process's own.
-        pending::advance_all(false);
+        pending::retry_all();
     }
     if let Some(period) = defer::period(listener) {
         await_speaker(listener, period)?;
@@ -51,7 +51,25 @@ fn take_connection(listener: &Socket, flags: c_int) -> Result<(Fd, Flow)> {
     let mut client = UnixAddress::room();
     let fd = socket::accept(listener.fd, &mut client, flags)?;
     let flow = addresses(listener, reach, &client);
-    adopt(listener, *fd, reach, flow).map(|()| (fd.release(), flow))
+    adopt(listener, *fd, reach, flow).map(|_| (fd.release(), flow))
+}
+
+/// Resets the connections that wait at `listener`, which has just been shut down. A Unix socket would keep them until
+/// its last copy is closed. It takes no new ones any more, so none of these accepts can block.
+#[cold]
+pub fn reset_waiting(listener: &Socket) {
+    let Some(name) = listener.name() else { return };
+    let reach = listener.member_at(name, listener.bound_ip(Some(name))).reach();
+    let reset_one = || {
+        let mut client = UnixAddress::room();
+        let fd = socket::accept_at_once(listener.fd, &mut client)?;
+        if let Ok(socket) = &mut adopt(listener, *fd, reach, addresses(listener, reach, &client)) {
+            let _ = reset::abort(socket);
+        }
+        entry::forget(*fd);
+        Ok(())
+    };
+    section::run(|| while limits::lifting(reset_one).is_ok() {});
 }
 
 #[cold]
@@ -67,7 +85,7 @@ fn await_speaker(listener: &Socket, period: core::time::Duration) -> Result<()> 
 
 /// Makes the accepted Unix socket `fd` a wrapped one.
 #[inline(never)]
-fn adopt(listener: &Socket, fd: Fd, reach: Reach, flow: Flow) -> Result<()> {
+fn adopt(listener: &Socket, fd: Fd, reach: Reach, flow: Flow) -> Result<Socket> {
     let same_network = |now: &&config::Settings| now.directory.path == listener.settings().directory.path;
     let settings = config::current().ok().flatten().filter(same_network).unwrap_or(listener.settings());
     let mut change = Change::fresh(Tag::new(listener.tag.kind, listener.tag.family, listener.tag.subnet), settings);
@@ -90,7 +108,7 @@ fn adopt(listener: &Socket, fd: Fd, reach: Reach, flow: Flow) -> Result<()> {
     buffers::fit_when_needed(&socket);
     socket.conversation().into_iter().for_each(|conversation| conversation.opened());
     patience::tell(&socket);
-    Ok(())
+    Ok(socket)
 }
 
 /// The addresses of a connection from the Unix address `client`.

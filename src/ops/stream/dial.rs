@@ -18,10 +18,12 @@ use crate::net::{claim, ports, relay};
 use crate::ops::{destination, error, lifecycle};
 use crate::socket::{Change, Socket, buffers};
 use crate::sys::errno::{
-    EADDRINUSE, EADDRNOTAVAIL, EAGAIN, EALREADY, ECONNREFUSED, EINPROGRESS, EINTR, EINVAL, EISCONN, ENOENT, EPROTOTYPE,
+    EADDRINUSE, EADDRNOTAVAIL, EAGAIN, EALREADY, EBADF, ECONNREFUSED, EINPROGRESS, EINTR, EINVAL, EISCONN, ENOENT,
+    EPROTOTYPE,
 };
 use crate::sys::socket::{self, UnixAddress};
 use crate::sys::{Result, limits, section, time};
+use crate::table::{entry, guard};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Manner {
@@ -109,8 +111,11 @@ fn leave_pending(socket: &mut Socket, flow: Flow) -> Result<()> {
     if socket.tag.phase == Phase::SynSent {
         return Ok(());
     }
-    let deadline = (time::monotonic() + chosen_patience(socket).unwrap_or(USUAL_PATIENCE)).as_millis() as u64;
-    Change::of(socket).far(flow).step(Step::Wait).note(Key::DEADLINE, &deadline.to_le_bytes()).commit(socket)
+    let deadline = time::monotonic() + chosen_patience(socket).unwrap_or(USUAL_PATIENCE);
+    let stored = (deadline.as_millis() as u64).to_le_bytes();
+    Change::of(socket).far(flow).step(Step::Wait).note(Key::DEADLINE, &stored).commit(socket)?;
+    entry::note_deadline(socket.fd, deadline);
+    Ok(())
 }
 
 /// Ends an attempt with `error`, which it gives too.
@@ -211,6 +216,9 @@ fn dial(socket: &mut Socket, flow: &mut Flow, name: Option<Name>, manner: Manner
             Conversation::announce(network.settings, *flow);
         }
         let Err(errno) = call(socket, listener.reach.name, manner) else { return Ok(named) };
+        if errno == EBADF {
+            return Err(errno);
+        }
         relist(socket, named, (misleads && errno != EISCONN).then_some(None))?;
         if !matches!(errno, ECONNREFUSED | ENOENT | EPROTOTYPE) {
             return Err(errno);
@@ -272,8 +280,13 @@ fn call(socket: &Socket, listener: Name, manner: Manner) -> Result<()> {
     let (directory, file, fd) = (socket.network().directory(), listener.file(), socket.fd);
     let blocks = manner == Manner::Blocking && socket.tag.kind == Kind::Tcp;
     if let Some(address) = &directory.lasting_address(&file).filter(|_| blocks && chosen_patience(socket).is_none()) {
-        return socket::connect_and_wait(fd, address)
-            .map_err(|errno| if errno == EAGAIN { EINPROGRESS } else { errno });
+        let generation = guard::generation(fd);
+        return match socket::connect_and_wait(fd, address) {
+            // Another thread has closed the descriptor during the wait, and the number is another socket's now.
+            _ if guard::generation(fd) != generation => Err(EBADF),
+            Err(EAGAIN) => Err(EINPROGRESS),
+            outcome => outcome,
+        };
     }
     let connect = || directory.reach(fd, &file, socket::connect);
     if manner == Manner::InProgress || fd.is_nonblocking() {

@@ -2,6 +2,7 @@
 
 pub mod accept;
 pub mod connect;
+pub mod control;
 pub mod defer;
 pub mod dial;
 mod fill;

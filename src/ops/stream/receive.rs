@@ -17,6 +17,7 @@ use crate::sys::memory::Scratch;
 use crate::sys::time::Backoff;
 use crate::sys::user::Room;
 use crate::sys::{Errno, Fd, Result, call, poll, socket};
+use crate::table::guard::{self, Generation};
 
 /// Whether `receive` does what `flags` ask.
 #[inline(always)]
@@ -26,18 +27,28 @@ pub fn is_simple(flags: c_int) -> bool {
 
 #[inline(always)]
 pub fn receive(fd: Fd, room: Room<'_>, flags: c_int) -> Outcome<Arrival> {
+    let generation = guard::generation(fd);
     let outcome = match flags & MSG_WAITALL {
         0 => take(fd, room, flags),
         _ => fill(fd, room, flags, &|room, flags| take(fd, room, flags)),
     };
-    translate(fd, outcome, room, flags)
+    translate(fd, generation, outcome, room, flags)
 }
 
+/// For a receive that began when `fd` was in this `generation`.
 #[inline(always)]
-fn translate(fd: Fd, outcome: Result<Arrival>, room: Room<'_>, flags: c_int) -> Outcome<Arrival> {
+fn translate(
+    fd: Fd,
+    generation: Generation,
+    outcome: Result<Arrival>,
+    room: Room<'_>,
+    flags: c_int,
+) -> Outcome<Arrival> {
     match outcome {
-        Ok(arrival) if arrival.len == 0 => Ok(confirm_end(fd, room.data().len(), flags).map(|()| arrival)?),
-        Ok(arrival) => Ok(arrival),
+        Ok(arrival) if arrival.len > 0 => Ok(arrival),
+        // Another thread has closed the descriptor during the wait, and the number is another socket's now.
+        _ if guard::generation(fd) != generation => Ok(outcome?),
+        Ok(arrival) => Ok(confirm_end(fd, room.data().len(), flags).map(|()| arrival)?),
         Err(errno) => failed(fd, errno, room, flags),
     }
 }
@@ -54,12 +65,13 @@ pub fn receive_carefully(socket: &mut Socket, room: Room<'_>, flags: c_int) -> O
     if socket.tag.phase == Phase::SynSent {
         pending::finish(socket, flags & MSG_DONTWAIT == 0)?;
     }
+    let generation = guard::generation(socket.fd);
     let outcome = match flags {
         _ if flags & MSG_PEEK != 0 && flags & (MSG_WAITALL | MSG_TRUNC) != 0 => peek(socket, room, flags),
         _ if flags & MSG_TRUNC != 0 => discard(socket, room.data().len(), flags & !MSG_TRUNC),
         _ => take_recording(socket, room, flags),
     };
-    translate(socket.fd, outcome, room, flags)
+    translate(socket.fd, generation, outcome, room, flags)
 }
 
 /// A Unix socket's peek neither waits for all that was asked for nor counts without copying.

@@ -13,13 +13,42 @@ use crate::socket::{Change, Socket, buffers};
 use crate::sys::errno::{EAGAIN, ECONNRESET, EINPROGRESS, EINVAL, ENOSYS, ENOTCONN, EPERM, EPIPE};
 use crate::sys::user::Data;
 use crate::sys::{Errno, Fd, Result, poll, signal, socket};
+use crate::table::guard::{self, Generation};
 
 /// What TCP sends to a closed peer before the reset comes back.
 const LAST_BURST: usize = 1 << 15;
 
 #[inline(always)]
 pub fn send(fd: Fd, message: &Outgoing<'_>) -> Outcome<usize> {
-    socket::send(fd, message.data, message.flags | MSG_NOSIGNAL).or_else(|errno| failed(fd, errno, message))
+    let generation = guard::generation(fd);
+    match socket::send(fd, message.data, message.flags | MSG_NOSIGNAL) {
+        Ok(len) if len == message.data.len() => Ok(len),
+        outcome => translate(fd, generation, outcome, message),
+    }
+}
+
+/// For a send that has not taken all of `message`. It began when `fd` was in this `generation`.
+#[inline(never)]
+fn translate(fd: Fd, generation: Generation, outcome: Result<usize>, message: &Outgoing<'_>) -> Outcome<usize> {
+    match outcome {
+        // Another thread has closed the descriptor during the wait, and the number is another socket's now.
+        _ if guard::generation(fd) != generation => Ok(outcome?),
+        Ok(len) => {
+            after_short_write(fd);
+            Ok(len)
+        }
+        Err(errno) => failed(fd, errno, message),
+    }
+}
+
+/// A Unix socket forgets the reset that has cut a write short. TCP keeps it for the next call.
+pub fn after_short_write(fd: Fd) {
+    let has_hung_up = poll::events(fd) & libc::POLLHUP != 0;
+    let is_open = |it: &Socket| it.tag.is_connected() && !it.tag.has(Flags::SHUT_WRITE | Flags::RESET);
+    if let Some(socket) = &mut has_hung_up.then(|| Socket::look(fd)).flatten().filter(is_open) {
+        let _ = socket::number_option(fd, libc::SO_ERROR);
+        let _ = reset::note(socket);
+    }
 }
 
 /// Like `send`, but it also connects for `MSG_FASTOPEN`, waits for a pending connect, and records.
@@ -35,11 +64,15 @@ pub fn send_carefully(socket: &mut Socket, message: &Outgoing<'_>) -> Outcome<us
         buffers::fit(socket, message.data.len());
     }
     let recording = socket.conversation().map(|conversation| (conversation.before_send(), conversation));
+    let generation = guard::generation(socket.fd);
     let sent = socket::send(socket.fd, message.data, message.flags & !MSG_FASTOPEN | MSG_NOSIGNAL);
     if let (Ok(len), Some((before, conversation))) = (sent, &recording) {
         conversation.sent(*before, message.data, len);
     }
-    sent.or_else(|errno| failed(socket.fd, errno, message))
+    match sent {
+        Ok(len) if len == message.data.len() => Ok(len),
+        outcome => translate(socket.fd, generation, outcome, message),
+    }
 }
 
 #[cold]
