@@ -4,10 +4,8 @@
 mod soname;
 
 fn main() {
-    cc::Build::new().file("src/sys/variadic.c").flag("-fvisibility=hidden").compile("variadic");
-    println!("cargo::rerun-if-changed=src/sys/variadic.c");
-    // Rust's std refers to the unwinder for backtraces. A static copy spares every process loading libgcc_s.
-    println!("cargo::rustc-link-lib=static:-bundle=gcc_eh");
+    cc::Build::new().file("src/variadic.c").flag("-fvisibility=hidden").compile("variadic");
+    println!("cargo::rerun-if-changed=src/variadic.c");
     soname::set("libsocket_wrapper.so");
     // Sockets outlive a dlclose, and so must the table and the fork handler.
     println!("cargo::rustc-cdylib-link-arg=-Wl,-z,nodelete");

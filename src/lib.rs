@@ -1,30 +1,21 @@
 //! An `LD_PRELOAD` library that turns TCP and UDP sockets into Unix sockets in a directory.
 //!
-//! Calls flow down the list of modules and never up; `doc/architecture.md` has the design.
-#![deny(unsafe_code, clippy::undocumented_unsafe_blocks)]
-// A panic would end the host, so what can panic is refused here.
+//! This crate has the exports, and what only a C library needs: errno, thread cancellation and stdio. What the calls
+//! mean is in `crates/stack`. Each export has the contract of the C function of its name, and that is the promise
+//! behind its `unsafe` blocks.
+#![no_std]
+#![deny(clippy::undocumented_unsafe_blocks)]
+// A panic would end the program, so what can panic is refused here.
 #![deny(clippy::indexing_slicing, clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::unreachable)]
 
-#[cfg(not(all(target_os = "linux", target_env = "gnu", any(target_arch = "x86_64", target_arch = "aarch64"))))]
-compile_error!("socket_wrapper needs Linux with glibc, on x86-64 or aarch64");
+stack::without_std!();
 
-#[allow(unsafe_code)]
-mod ffi;
+mod exports;
+mod start;
+mod syscall;
+mod variants;
 
-mod ready;
+mod stdio;
 
-mod ops;
-
-mod socket;
-
-mod capture;
-mod table;
-
-mod net;
-
-mod config;
-
-mod log;
-
-#[allow(unsafe_code)]
-mod sys;
+mod real;
+mod streams;

@@ -27,6 +27,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     for source in [
         "src",
         "crates/wire/src",
+        "crates/stack/src",
+        "crates/hosted/src",
         "crates/procnet/src",
         "build.rs",
         "layout.ld",

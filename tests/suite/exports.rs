@@ -27,7 +27,7 @@ fn only_the_interposed_and_public_functions_are_exported() {
 #[test]
 fn the_manual_page_names_every_function_and_variable() {
     let read = |path| std::fs::read_to_string(project().join(path)).unwrap();
-    let (page, source) = (read("doc/socket_wrapper.1"), read("src/config.rs"));
+    let (page, source) = (read("doc/socket_wrapper.1"), read("crates/stack/src/config.rs"));
     let words: Vec<_> = page.split(|letter: char| !letter.is_alphanumeric() && letter != '_').collect();
     let variables = source.split('"').filter(|text| text.starts_with("SOCKET_WRAPPER_") && !text.ends_with('_'));
     let missing: Vec<_> = EXPORTS.split_whitespace().chain(variables).filter(|name| !words.contains(name)).collect();

@@ -18,8 +18,9 @@ use crate::round;
 
 /// With the smallest send buffer, so many unread bytes keep a client unwritable, as during a handshake.
 const GAG: usize = 1500;
-/// How often a listener whose backlog is full is called again.
-const REDIAL: Duration = Duration::from_millis(10);
+/// The pauses before a listener whose backlog is full is called again. Each is twice the last, within these bounds.
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 pub fn path(request: &Request, tcp: bool) -> Path {
     let flow = request.envelope.flow;
@@ -33,6 +34,7 @@ pub struct Opening {
     /// As of the last request.
     pub listener: Option<Name>,
     gagged: bool,
+    pause: Duration,
 }
 
 pub struct Connection {
@@ -50,7 +52,13 @@ impl Connection {
         Self {
             flow: request.envelope.flow,
             subject: Subject::new(path(request, true)),
-            opening: Some(Opening { handshake: Handshake::default(), client, listener: request.target, gagged: false }),
+            opening: Some(Opening {
+                handshake: Handshake::default(),
+                client,
+                listener: request.target,
+                gagged: false,
+                pause: FIRST_PAUSE,
+            }),
             stream: Stream::default(),
             ends: Default::default(),
             wake: None,
@@ -68,7 +76,11 @@ impl Connection {
         let call = |socket: Socket| socket.connect(&directory.address(&listener.file())).map(|()| socket);
         match round::courier(&Envelope::plain(self.flow, 0), libc::SOCK_STREAM).and_then(call) {
             Ok(far) => self.ends[1] = Wire::new(far),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => return (Answer::Wait, Some(now + REDIAL)),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                let pause = opening.pause;
+                opening.pause = (pause * 2).min(LONGEST_PAUSE);
+                return (Answer::Wait, Some(now + pause));
+            }
             Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
                 return (Answer::Failed, None);
             }

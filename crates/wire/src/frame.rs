@@ -22,7 +22,6 @@ const MAGIC: u32 = 0xa1b2_c3d4;
 const RAW_IP: u32 = 101;
 
 bitflags! {
-    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct Control: u8 {
         const FIN = 1;
         const SYN = 2;

@@ -13,7 +13,6 @@ use crate::hash::hash;
 use crate::{Address, Buffer, Family, Flow, Host, Name, Place, Protocol, Scope, Subnet};
 
 bitflags! {
-    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct Traits: u8 {
         /// Bound to `::`, and takes IPv4 too.
         const DUAL = 1;

@@ -143,7 +143,7 @@ impl Name {
             let (host, rest) = rest.split_at_checked(2)?;
             (Place::Host(Host::new(hex(host)? as u8)?, family), rest)
         } else {
-            let (digits, rest) = rest.split_at_checked(memchr::memchr(b'-', rest)?)?;
+            let (digits, rest) = rest.split_at_checked(rest.iter().position(|&byte| byte == b'-')?)?;
             let (digits, host) = match digits {
                 [digits @ .., b'@', high, low] => (digits, Some(Host::new(hex(&[*high, *low])? as u8)?)),
                 _ => (digits, None),

@@ -15,6 +15,7 @@ pub struct Instruction {
 
 pub const MOST_INSTRUCTIONS: usize = 4096;
 pub const KILL_THREAD: u32 = 0;
+pub const TRAP: u32 = 0x0003_0000;
 pub const ERRNO: u32 = 0x0005_0000;
 pub const NOTIFY: u32 = 0x7fc0_0000;
 pub const ALLOW: u32 = 0x7fff_0000;
@@ -24,9 +25,12 @@ const MARK: u32 = 0x5357_5200;
 pub const QUERY: u32 = 0x5357_5f5f;
 pub const PRESENT: u32 = 4001;
 
-/// In the upper half of the last argument of a `poll` or `ppoll` of the program's own, tells the seal that the library
-/// will translate the answer. No other filter heeds it.
-pub const TRANSLATED: u32 = 0x5357_5054;
+/// In place of the mark, tells the seal's filter that the stack has seen this call of the program's and passes it on.
+/// No other filter heeds it.
+pub const PASSED: u32 = 0x5357_5054;
+/// The errno with which the seal's filter refuses an IP socket that is passed on.
+pub const SEALED: u32 = 4002;
+pub const TRANSLATED: u32 = 1;
 
 pub const LOAD: u16 = 0x20;
 pub const JUMP_IF_EQUAL: u16 = 0x15;

@@ -75,7 +75,6 @@ pub enum Pending {
 }
 
 bitflags! {
-    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct Flags: u32 {
         const V6_ONLY = 1;
         const REUSE_ADDRESS = 1 << 1;
@@ -229,7 +228,7 @@ impl Tag {
             },
             far_port: take(16) as u16,
             pending: *PENDINGS.get(take(3))?,
-            flags: Flags::from_bits_retain(take(20) as u32),
+            flags: Flags::from_bits_truncate(take(20) as u32),
         };
         (word == MAGIC).then_some(tag)
     }

@@ -1,0 +1,303 @@
+//! Reading a socket: its tag, its name and its annex.
+
+use core::ffi::c_int;
+use core::net::IpAddr;
+use core::ops::Deref;
+
+use wire::address::LOOPBACK_V6;
+use wire::annex::{Annex, Key};
+use wire::bytes::Reader;
+use wire::label::{CaptureId, Label};
+use wire::member::Traits;
+use wire::tag::{Far, Flags, Kind, Near, Phase, Tag};
+use wire::{Address, Family, Flow, Host, Member, Name, Place, Scope};
+
+use crate::capture::{Conversation, Side};
+use crate::config::{self, Settings};
+use crate::net::Network;
+use crate::sys::errno::EBADF;
+use crate::sys::store::{self, Store};
+use crate::sys::{Fd, Result, section, socket};
+use crate::table::{self, Class, entry, guard};
+
+pub const RECEIVE_BUFFER: Key = Key::option(libc::SOL_SOCKET, libc::SO_RCVBUF);
+
+/// About what a loopback TCP connection takes before a write waits.
+pub const STREAM_BUFFER: c_int = 2_626_560;
+
+/// A tag as the kernel had it. Only a `Change` makes another of it.
+#[derive(Clone, Copy)]
+pub struct Stored(pub(super) Tag);
+
+impl Deref for Stored {
+    type Target = Tag;
+
+    fn deref(&self) -> &Tag {
+        &self.0
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Socket {
+    pub fd: Fd,
+    pub tag: Stored,
+    pub(super) settings: &'static Settings,
+    pub(super) store: Store,
+}
+
+/// The type of the Unix socket underneath.
+pub fn unix_type(kind: Kind) -> c_int {
+    match kind {
+        Kind::Tcp => libc::SOCK_STREAM,
+        Kind::Udp => libc::SOCK_DGRAM,
+        _ => libc::SOCK_SEQPACKET,
+    }
+}
+
+fn read_tag(fd: Fd) -> crate::sys::Lookup<(Tag, Store)> {
+    let hidden =
+        |errno| if errno == EBADF { Err(EBADF) } else { Ok(entry::get(fd).map(|entry| (entry.tag, Store::Options))) };
+    store::read_tag(fd, !table::class(fd).is_plain()).or_else(hidden)
+}
+
+impl Socket {
+    /// Asks the kernel what `fd` is, and corrects the table. `None` for anything that is not ours.
+    #[inline(never)]
+    pub fn look(fd: Fd) -> Option<Self> {
+        if !config::has_been_on() && !config::is_on() {
+            return None;
+        }
+        // Programs close a million numbers that were never open, and the table need not grow for those.
+        let Some((tag, store)) = read_tag(fd).inspect_err(|_| entry::vacate(fd)).ok()? else {
+            entry::remember_plain(fd);
+            return None;
+        };
+        let settings = entry::get(fd).map(|entry| entry.settings).or_else(config::current_or_last)?;
+        let socket = Self { fd, tag: Stored(Tag { subnet: settings.view(tag.subnet), ..tag }), settings, store };
+        if table::class(fd) != socket.class() || tag.phase == Phase::SynSent && !entry::PENDING.contains(fd) {
+            socket.relearn();
+        }
+        Some(socket)
+    }
+
+    /// The socket at `fd` under these settings, with no use of the table.
+    pub fn read(fd: Fd, settings: &'static Settings) -> Option<Self> {
+        let (tag, store) = store::read_tag(fd, true).ok()??;
+        Some(Self { fd, tag: Stored(Tag { subnet: settings.view(tag.subnet), ..tag }), settings, store })
+    }
+
+    /// Like `look`, for a descriptor that the program has not named in its call and so may close at any moment.
+    pub fn look_unnamed(fd: Fd) -> Option<Self> {
+        guard::hold(fd, || table::class(fd).is_wrapped().then(|| Self::look(fd))).flatten().flatten()
+    }
+
+    #[cold]
+    fn relearn(&self) {
+        // It may be `Class::Young`, here or in the process that it came from.
+        if self.tag.is_connected()
+            && self.tag.kind == Kind::Tcp
+            && self.option(libc::SOL_SOCKET, libc::SO_SNDBUF).is_none()
+        {
+            socket::resize(self.fd, STREAM_BUFFER as usize);
+        }
+        self.remember();
+    }
+
+    /// The socket as other calls have left it since. `EBADF` if one of them has closed it.
+    pub fn again(&self) -> Result<Self> {
+        let (tag, store) = read_tag(self.fd)?.ok_or(EBADF)?;
+        Ok(Self { tag: Stored(Tag { subnet: self.settings.view(tag.subnet), ..tag }), store, ..*self })
+    }
+
+    /// Notes in the table that `copy` is the same socket.
+    pub fn copied_to(&self, copy: Fd) -> Self {
+        let copy = Self { fd: copy, ..*self };
+        copy.remember();
+        copy
+    }
+
+    pub(super) fn class(&self) -> Class {
+        match self.tag.kind {
+            Kind::Udp => Class::Datagram,
+            Kind::Tcp if self.tag.has(Flags::PARTICULAR) || self.tag.phase == Phase::SynSent => Class::Particular,
+            kind if kind != Kind::Tcp || self.settings.capture.is_some() => Class::Watched,
+            _ if self.tag.is_connected() && !self.tag.has(Flags::FILED) => Class::Connection,
+            _ => Class::Stream,
+        }
+    }
+
+    pub(super) fn remember(&self) {
+        entry::remember(self.fd, self.class(), self.settings, *self.tag);
+    }
+
+    #[inline]
+    pub fn settings(&self) -> &'static Settings {
+        self.settings
+    }
+
+    #[inline]
+    pub fn network(&self) -> Network {
+        Network { settings: self.settings, subnet: self.tag.subnet, fd: self.fd }
+    }
+
+    /// Needs the stack of a section.
+    pub(super) fn annex(&self) -> Annex {
+        self.tag
+            .has(Flags::HAS_ANNEX)
+            .then(|| store::read_annex(self.fd, self.store).ok())
+            .flatten()
+            .unwrap_or_default()
+    }
+
+    /// What `read` makes of the annex. `None` if there is no annex.
+    #[inline]
+    pub fn in_annex<T>(&self, read: impl FnOnce(&Annex) -> Option<T>) -> Option<T> {
+        self.tag.has(Flags::HAS_ANNEX).then(|| section::run(|| read(&self.annex()))).flatten()
+    }
+
+    /// The number that an option has in the annex.
+    #[inline(never)]
+    pub fn option(&self, level: c_int, name: c_int) -> Option<c_int> {
+        self.in_annex(|annex| annex.int(Key::option(level, name)))
+    }
+
+    #[cold]
+    fn annexed_ip(&self, key: Key) -> IpAddr {
+        self.in_annex(|annex| Reader(annex.get(key)?).ip()).unwrap_or(self.tag.family.wildcard())
+    }
+
+    /// The socket's name, and the capture that it speaks of. An accepted socket has its listener's.
+    #[inline(never)]
+    pub fn label(&self) -> Option<(Name, CaptureId)> {
+        if !self.tag.has(Flags::FILED | Flags::LABELLED | Flags::ACCEPTED) {
+            return None;
+        }
+        Some(match Label::parse(socket::name(self.fd).ok()?.path())? {
+            Label::File { name, capture } => (name, capture.unwrap_or(0)),
+            Label::Client(name) => (name, 0),
+            Label::Courier(envelope) => (self.name_for(envelope.flow.from), 0),
+        })
+    }
+
+    pub fn name(&self) -> Option<Name> {
+        self.label().map(|(name, _)| name)
+    }
+
+    /// The name that this socket would first try for `address`.
+    pub fn name_for(&self, address: Address) -> Name {
+        let place = Place::of(self.tag.subnet, address.ip, self.settings.host);
+        Name { protocol: self.tag.kind.protocol(), place, port: address.port, slot: 0 }
+    }
+
+    /// The address given to `bind`, for a socket that is named `name`.
+    pub fn bound_ip(&self, name: Option<Name>) -> IpAddr {
+        let told = name.map_or(Some(self.tag.family.wildcard()), |name| near_ip(&self.tag, self.tag.near, name));
+        told.unwrap_or_else(|| self.annexed_ip(Key::NEAR))
+    }
+
+    pub fn peer(&self) -> Option<Address> {
+        let ip = match self.tag.far {
+            Far::None => return None,
+            Far::Host(host, family) => self.tag.subnet.ip(host, family),
+            Far::LoopbackV6 => LOOPBACK_V6,
+            Far::InAnnex => self.annexed_ip(Key::FAR),
+        };
+        Some(Address { ip, port: self.tag.far_port })
+    }
+
+    /// What `getsockname` says.
+    #[inline(never)]
+    pub fn local(&self) -> Address {
+        let name = self.name();
+        let hidden = self.tag.kind == Kind::Udp && self.tag.has(Flags::PORT_RELEASED);
+        let bound = self.bound_ip(name);
+        let kept = || self.in_annex(|annex| Reader(annex.get(Key::SOURCE)?).ip());
+        let narrowed = || self.peer().map(|peer| source(self.network(), name, bound, peer.ip));
+        let open = bound.is_unspecified()
+            || self.tag.kind == Kind::Tcp
+                && matches!(self.tag.subnet.scope(bound), Scope::Broadcast | Scope::Multicast);
+        let ip = open.then(|| kept().or_else(narrowed)).flatten().unwrap_or(bound);
+        let shown = || self.in_annex(|annex| Reader(annex.get(Key::PORT)?).u16());
+        let given_back = name.is_none() || self.tag.has(Flags::PORT_RELEASED);
+        Address {
+            ip,
+            port: given_back.then(shown).flatten().or(name.filter(|_| !hidden).map(|name| name.port)).unwrap_or(0),
+        }
+    }
+
+    /// How the network should see the socket once it is bound to `ip` under `name`.
+    pub fn member_at(&self, name: Name, ip: IpAddr) -> Member {
+        let traits = [
+            (Traits::DUAL, ip == Family::V6.wildcard() && !self.tag.has(Flags::V6_ONLY)),
+            (Traits::REUSE_ADDRESS, self.tag.has(Flags::REUSE_ADDRESS)),
+            (Traits::REUSE_PORT, self.tag.has(Flags::REUSE_PORT)),
+            (Traits::LISTENING, self.tag.phase == Phase::Listening),
+        ];
+        let member = Member::new(name, ip, traits.into_iter().filter(|row| row.1).map(|row| row.0).collect());
+        let buffer = (self.tag.kind == Kind::Udp).then(|| self.option(libc::SOL_SOCKET, libc::SO_RCVBUF)).flatten();
+        Member { peer: self.peer(), buffer: buffer.unwrap_or(0) as u32, ..member }
+    }
+
+    /// How the network should see the socket, if it owns a file.
+    pub fn member(&self) -> Option<Member> {
+        let name = self.tag.has(Flags::FILED).then(|| self.name()).flatten()?;
+        let ip =
+            if self.tag.near == Near::Unbound { name.address(self.tag.subnet).ip } else { self.bound_ip(Some(name)) };
+        Some(self.member_at(name, ip))
+    }
+
+    /// From this end to its peer.
+    pub fn flow(&self) -> Option<Flow> {
+        self.peer().map(|to| Flow { from: self.local(), to })
+    }
+
+    /// Whether the machine, or the host on a LAN, has an interface with this index.
+    pub fn knows_interface(&self, index: c_int) -> bool {
+        if matches!(self.tag.subnet, wire::Subnet::Lan(_)) {
+            matches!(index, 1 | 2)
+        } else {
+            socket::knows_interface(self.fd, index)
+        }
+    }
+
+    /// Whether `SO_LINGER` is on, with no time to linger.
+    pub fn aborts_on_close(&self) -> bool {
+        self.tag.has(Flags::HAS_NATIVE_OPTIONS) && socket::number_option(self.fd, libc::SO_LINGER) == Ok(1)
+    }
+
+    /// This end of a stream, if it has a peer and is captured.
+    #[inline]
+    pub fn conversation(&self) -> Option<Conversation> {
+        let flow = self.settings.capture.filter(|_| self.tag.kind != Kind::Udp).and_then(|_| self.flow())?;
+        Some(Conversation {
+            settings: self.settings,
+            protocol: self.tag.kind.protocol(),
+            flow,
+            side: if self.tag.has(Flags::ACCEPTED) { Side::Server } else { Side::Client },
+            fd: self.fd,
+            exposed: self.tag.has(Flags::EXPOSED),
+        })
+    }
+}
+
+/// The address that `near` stands for on a socket that is named `name`, unless it is in the annex.
+#[inline]
+pub(super) fn near_ip(tag: &Tag, near: Near, name: Name) -> Option<IpAddr> {
+    Some(match near {
+        Near::Unbound => tag.family.wildcard(),
+        Near::AsNamed => name.address(tag.subnet).ip,
+        Near::Wildcard => name.family().wildcard(),
+        Near::OtherFamily => tag.subnet.ip(name.host().unwrap_or(Host::FIRST), name.family().other()),
+        Near::LoopbackV6 => LOOPBACK_V6,
+        Near::InAnnex => return None,
+    })
+}
+
+/// The address from which a socket that is named `name` and bound to `bound` talks to `to`.
+#[inline]
+pub fn source(network: Network, name: Option<Name>, bound: IpAddr, to: IpAddr) -> IpAddr {
+    match network.subnet.scope(bound) {
+        Scope::Host(_) | Scope::Local | Scope::Foreign => bound,
+        _ => network.subnet.source(name.map_or(network.settings.host, |name| name.host().unwrap_or(Host::FIRST)), to),
+    }
+}
