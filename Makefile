@@ -21,7 +21,7 @@ all: $(RELEASE)/swrap
 
 # A file and not a phony target, so that `make && sudo make install` needs no Cargo the second time.
 $(RELEASE)/swrap: $(SOURCES)
-	$(CARGO) build --release --workspace --exclude testkit --locked
+	$(CARGO) build --release --package socket_wrapper --package socket_wrapper_noop --package swrap --locked
 	@touch '$@'
 
 $(RELEASE)/demo: examples/demo.c | all

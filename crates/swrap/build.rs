@@ -1,4 +1,4 @@
-//! Builds the libraries that the command carries. Stable Cargo cannot depend on a shared object, so it is run again.
+//! Builds the two libraries and the loader that the command carries. Stable Cargo cannot depend on a shared object, so it is run again.
 
 use std::env;
 use std::error::Error;
@@ -11,7 +11,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     // Beside the profiles' directories, so that they share it; the one that Cargo is using now is locked.
     let build = out.ancestors().nth(4).unwrap_or(&out).join("carried");
     let status = Command::new(env::var_os("CARGO").ok_or("no CARGO")?)
-        .args(["build", "--release", "--locked", "--package", "socket_wrapper", "--package", "swrap_procnet"])
+        .args(["build", "--release", "--locked", "--package", "socket_wrapper"])
+        .args(["--package", "swrap-sealed", "--package", "swrap-loader"])
         .args(["--target", &target, "--target-dir"])
         .arg(&build)
         .current_dir(&project)
@@ -21,7 +22,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     if !status.success() {
         return Err(format!("building the library failed: {status}").into());
     }
-    for library in ["libsocket_wrapper.so", "libswrap_procnet.so"] {
+    for library in ["libsocket_wrapper.so", "libswrap_sealed.so", "swrap-loader"] {
         std::fs::copy(build.join(&target).join("release").join(library), out.join(library))?;
     }
     for source in [
@@ -29,7 +30,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         "crates/wire/src",
         "crates/stack/src",
         "crates/hosted/src",
-        "crates/procnet/src",
+        "crates/seal/src",
+        "crates/sealed",
+        "crates/loader",
         "build.rs",
         "layout.ld",
         "packaging/soname.rs",

@@ -1,39 +1,13 @@
 //! `NETLINK_SOCK_DIAG`, from which `ss` lists a host's sockets.
 
-use std::net::IpAddr;
-
 use netlink_packet_core::DefaultNla;
 use netlink_packet_sock_diag::SOCK_DIAG_BY_FAMILY;
 use netlink_packet_sock_diag::inet::{InetResponseHeader, SocketId};
-use wire::address::mapped;
 use wire::bytes::Reader;
-use wire::{Address, Family, sockaddr};
+use wire::{Family, sockaddr};
 
+use crate::census::Entry;
 use crate::reply::{Answer, emit};
-
-/// A socket that is bound or connected.
-#[derive(Clone, Copy)]
-pub struct Entry {
-    pub tcp: bool,
-    pub family: Family,
-    /// As Linux numbers the states of TCP.
-    pub state: u8,
-    pub local: Address,
-    pub peer: Option<Address>,
-    pub v6_only: bool,
-    pub unread: u32,
-    pub user: u32,
-    pub inode: u64,
-}
-
-impl Entry {
-    /// Its own address and its peer's, as its family spells them.
-    pub(crate) fn ends(&self) -> [Address; 2] {
-        let shown = |ip: IpAddr| if self.family == Family::V6 { mapped(ip).into() } else { ip };
-        let peer = self.peer.unwrap_or(Address { ip: self.family.wildcard(), port: 0 });
-        [self.local, peer].map(|address| Address { ip: shown(address.ip), ..address })
-    }
-}
 
 pub(crate) fn answer(kind: u16, dump: bool, body: &[u8], sockets: &mut dyn FnMut() -> Vec<Entry>) -> Answer {
     const SOCK_DESTROY: u16 = 21;
@@ -44,10 +18,10 @@ pub(crate) fn answer(kind: u16, dump: bool, body: &[u8], sockets: &mut dyn FnMut
         SOCK_DIAG_BY_FAMILY if !matches!(family.into(), libc::AF_INET | libc::AF_INET6) => Ok(Vec::new()),
         SOCK_DIAG_BY_FAMILY => {
             let wanted = |entry: &&Entry| {
-                let own = if entry.tcp { libc::IPPROTO_TCP } else { libc::IPPROTO_UDP };
+                let own = if entry.socket.tcp { libc::IPPROTO_TCP } else { libc::IPPROTO_UDP };
                 own == protocol.into()
-                    && sockaddr::number(entry.family) == family.into()
-                    && states >> (entry.state & 31) & 1 == 1
+                    && sockaddr::number(entry.socket.family) == family.into()
+                    && states >> entry.socket.state as u8 & 1 == 1
             };
             Ok(sockets().iter().filter(wanted).map(response).collect())
         }
@@ -59,17 +33,17 @@ pub(crate) fn answer(kind: u16, dump: bool, body: &[u8], sockets: &mut dyn FnMut
 fn response(entry: &Entry) -> (u16, Vec<u8>) {
     const INET_DIAG_SKV6ONLY: u16 = 11;
     let (kind, mut bytes) = emit(SOCK_DIAG_BY_FAMILY, &header(entry));
-    if entry.family == Family::V6 && entry.peer.is_none() {
-        bytes.extend(emit(kind, &DefaultNla::new(INET_DIAG_SKV6ONLY, vec![entry.v6_only.into()])).1);
+    if entry.socket.family == Family::V6 && entry.socket.peer.is_none() {
+        bytes.extend(emit(kind, &DefaultNla::new(INET_DIAG_SKV6ONLY, vec![entry.socket.v6_only.into()])).1);
     }
     (kind, bytes)
 }
 
 fn header(entry: &Entry) -> InetResponseHeader {
-    let [local, peer] = entry.ends();
+    let [local, peer] = entry.socket.ends();
     InetResponseHeader {
-        family: sockaddr::number(entry.family) as u8,
-        state: entry.state,
+        family: sockaddr::number(entry.socket.family) as u8,
+        state: entry.socket.state as u8,
         timer: None,
         socket_id: SocketId {
             source_port: local.port,

@@ -7,7 +7,9 @@ use wire::{Address, Family, Host, sockaddr};
 use crate::interfaces::{self, QUEUE_LENGTH};
 
 /// An `ifreq`: a name, and a value from `VALUE` on.
-pub type Request = [u8; 40];
+pub type Request = [u8; wire::lan::IFREQ_LEN];
+/// `SIOCGIFCONF`.
+pub const LIST: u64 = 0x8912;
 const VALUE: usize = 16;
 
 fn address(ip: IpAddr) -> Vec<u8> {

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use std::{fs, process};
 
 use anyhow::{Context, Result, ensure};
+use wire::lan::NAME_OF_HOST;
 use wire::{Host, variable};
 
 const BY_NAME: &str = ".swrap.name.";
-const BY_HOST: &str = ".swrap.host.";
 
 #[derive(Clone, Copy)]
 pub struct Names<'a>(pub &'a Path);
@@ -35,7 +35,7 @@ impl Names<'_> {
     }
 
     fn by_host(self, host: Host) -> PathBuf {
-        self.0.join(format!("{BY_HOST}{}", host.number()))
+        self.0.join(format!("{NAME_OF_HOST}{}", host.number()))
     }
 
     /// The host that has this name, in any letter case.
@@ -53,7 +53,9 @@ impl Names<'_> {
     /// Takes back every name that was given.
     pub(crate) fn clear(self) {
         let is_ours = |entry: &fs::DirEntry| {
-            [BY_NAME, BY_HOST].iter().any(|prefix| entry.file_name().as_encoded_bytes().starts_with(prefix.as_bytes()))
+            [BY_NAME, NAME_OF_HOST]
+                .iter()
+                .any(|prefix| entry.file_name().as_encoded_bytes().starts_with(prefix.as_bytes()))
         };
         fs::read_dir(self.0)
             .into_iter()

@@ -4,8 +4,8 @@ use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_MULTIPART, NLM_F_REQUEST,
 use wire::Host;
 use wire::bytes::Reader;
 
-use crate::diag::{self, Entry};
-use crate::route;
+use crate::census::Entry;
+use crate::{diag, route};
 
 const HEADER: usize = 16;
 /// Readers offer as little as a page.

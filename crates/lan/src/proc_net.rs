@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use wire::{Address, Family, Host};
 
-use crate::diag::Entry;
+use crate::census::Entry;
 use crate::interfaces::{self, Interface, prefix};
 
 const DEVICES: &str = "\
@@ -20,7 +20,7 @@ pub fn text(name: &str, host: Host, sockets: impl FnOnce() -> Vec<Entry>) -> Opt
     let all = interfaces::of(host);
     let each = |line: fn(&Interface) -> String| all.iter().map(line).collect::<String>();
     let listed = |tcp, family| {
-        let own = sockets().into_iter().filter(|entry| (entry.tcp, entry.family) == (tcp, family));
+        let own = sockets().into_iter().filter(|entry| (entry.socket.tcp, entry.socket.family) == (tcp, family));
         SOCKETS.to_owned() + &own.enumerate().map(socket).collect::<String>()
     };
     Some(match name {
@@ -69,7 +69,9 @@ fn route_v6(&Interface { name, addresses: [_, (ip, len)], .. }: &Interface) -> S
 
 fn socket((slot, entry): (usize, Entry)) -> String {
     let shown = |address: Address| format!("{}:{:04X}", as_words(address.ip), address.port);
-    let ([local, peer], Entry { state, unread, user, inode, .. }) = (entry.ends().map(shown), entry);
+    let [local, peer] = entry.socket.ends().map(shown);
+    let state = entry.socket.state as u8;
+    let Entry { unread, user, inode, .. } = entry;
     format!(
         "{slot:4}: {local} {peer} {state:02X} 00000000:{unread:08X} 00:00000000 00000000 {user:5}        0 {inode} 1\n"
     )

@@ -1,198 +1,210 @@
-//! Deciding whose a trapped call is: the library's, the LAN's, or the kernel's.
+//! Where every call of a sealed process arrives, whichever way it came in. The seal answers a few itself, and hands
+//! the others to the stack.
 
-use std::collections::HashMap;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use core::ffi::c_int;
 
-use rustix::event::epoll::{self, EventData, EventFlags};
-use rustix::io::{Errno, Result};
-use wire::tag::{Flags, Kind, Phase, Tag};
+use stack::calls::{self, Arguments, Next};
+use stack::ops::{Outcome, Stop};
+use stack::sys::arch::SYS_DUP2;
+use stack::sys::{Fd, Result};
 
-use crate::descriptors::{Errand, inode};
-use crate::filter::{DUP2, ENROL};
-use crate::library::{self, Library};
-use crate::netlink::{self, Netlink};
-use crate::notify::{Call, Reply};
-use crate::profile::Profiles;
-use crate::request::OPEN_PROC_NET;
-use crate::transfer::{self, Transfer};
-use crate::warm::Warm;
-use crate::{calls, census, machine};
+use crate::exec::{self, Request};
+use crate::loaded::{self, LOADED};
+use crate::program::{Program, START_LEN};
+use crate::{files, kernel, machine, netlink, signals};
 
-const LONGEST_ENVIRONMENT: usize = 1 << 16;
+#[cfg(target_arch = "x86_64")]
+use libc::{
+    SYS_fork as SYS_FORK, SYS_open as SYS_OPEN, SYS_readlink as SYS_READLINK, SYS_stat as SYS_STAT,
+    SYS_vfork as SYS_VFORK,
+};
+#[cfg(target_arch = "aarch64")]
+use missing::*;
 
-/// What is left to do after a call.
-pub enum Sequel {
-    Nothing,
-    /// It waits on this copy of its socket.
-    Blocked(OwnedFd),
-    /// Its socket, with this inode, is still connecting.
-    Connecting(u64),
+/// aarch64 has no such calls, and no program asks for these numbers.
+#[cfg(target_arch = "aarch64")]
+mod missing {
+    pub const SYS_OPEN: i64 = -101;
+    pub const SYS_READLINK: i64 = -102;
+    pub const SYS_STAT: i64 = -103;
+    pub const SYS_FORK: i64 = -104;
+    pub const SYS_VFORK: i64 = -105;
 }
 
-pub struct Dispatch {
-    pub profiles: Profiles,
-    /// An epoll set of our ends of the netlink sockets, each under the inode of the program's end.
-    pub netlink_events: OwnedFd,
-    netlinks: HashMap<u64, Netlink>,
-    warm: Warm,
-    buffer: Vec<u8>,
+/// The calls that the seal answers, beyond those of the stack.
+const ANSWERED: [i64; 7] = [
+    libc::SYS_execve,
+    libc::SYS_execveat,
+    libc::SYS_rt_sigaction,
+    libc::SYS_rt_sigprocmask,
+    libc::SYS_uname,
+    libc::SYS_openat,
+    SYS_OPEN,
+];
+/// The calls that matter only in a program that the loader has started.
+const ANSWERED_WHEN_LOADED: [i64; 6] =
+    [libc::SYS_readlinkat, SYS_READLINK, libc::SYS_newfstatat, libc::SYS_statx, SYS_STAT, libc::SYS_mmap];
+/// The calls that the seal only takes note of. Some of them return twice, so they cannot be made in a handler.
+const NOTED: [i64; 6] =
+    [libc::SYS_clone, libc::SYS_clone3, SYS_FORK, SYS_VFORK, libc::SYS_set_tid_address, libc::SYS_mprotect];
+
+/// The calls that must come here from code that is not rewritten.
+pub fn trapped() -> impl Iterator<Item = i64> + Clone {
+    let when_loaded = ANSWERED_WHEN_LOADED.into_iter().filter(|_| LOADED.get().is_some());
+    calls::NUMBERS.iter().copied().chain(ANSWERED).chain(when_loaded)
 }
 
-/// Whether the call's first argument is no descriptor.
-pub fn is_about_process(call: &Call) -> bool {
-    matches!(call.number, libc::SYS_socket | libc::SYS_uname)
-        || call.number == libc::SYS_ioctl && matches!(call.int(1) as u32, ENROL | OPEN_PROC_NET)
+/// The calls that must come here from code that is.
+pub fn rewritten() -> impl Iterator<Item = i64> {
+    trapped().chain(NOTED)
 }
 
-fn starts_over_on_its_port(errand: Errand<'_>, tag: Tag) -> bool {
-    let (number, is_used) =
-        (errand.call.number, tag.is_spent() || matches!(tag.phase, Phase::Stopped | Phase::Connecting));
-    let dissolves = || number == libc::SYS_connect && errand.caller.array(errand.call.arguments[1]) == Ok([0; 2]);
-    tag.kind == Kind::Tcp
-        && tag.has(Flags::FILED)
-        && (is_used && matches!(number, libc::SYS_connect | libc::SYS_listen) || dissolves())
+/// Answers the call `number`, or has the stack's `decode` do so.
+///
+/// # Safety
+/// As for the system call.
+#[inline(always)]
+pub unsafe fn answer(
+    number: i64,
+    arguments: Arguments,
+    next: impl Next,
+    decode: impl FnOnce() -> Outcome<usize>,
+) -> Outcome<usize> {
+    // SAFETY: as promised.
+    match unsafe { own_answer(number, arguments, next) } {
+        Err(Stop::PassThrough) => {}
+        outcome => return outcome,
+    }
+    let outcome = decode();
+    let copies = matches!(number, libc::SYS_dup | SYS_DUP2 | libc::SYS_dup3 | libc::SYS_fcntl);
+    if let (true, Ok(copy)) = (copies && netlink::may_be_at(arguments[0]), outcome) {
+        netlink::copied_to(copy);
+    }
+    outcome
 }
 
-impl Dispatch {
-    pub fn new(profiles: Profiles) -> Result<Self> {
-        let netlink_events = epoll::create(epoll::CreateFlags::CLOEXEC)?;
-        Ok(Self {
-            profiles,
-            netlink_events,
-            netlinks: HashMap::new(),
-            warm: Warm::new(),
-            buffer: vec![0; transfer::BUFFER],
-        })
+/// Like `answer`, for a call whose number is known only now. `PassThrough` leaves it to the caller to make the call.
+///
+/// # Safety
+/// As for the system call.
+#[inline(always)]
+pub unsafe fn answer_any(number: i64, arguments: Arguments) -> Outcome<usize> {
+    // SAFETY: as promised.
+    unsafe {
+        let next = move |arguments| kernel::pass_on(number, arguments);
+        match answer(number, arguments, next, || calls::dispatch(number, arguments, next)) {
+            Err(Stop::PassThrough) if kernel::is_always_trapped(number) => Ok(next(arguments)?),
+            outcome => outcome,
+        }
     }
+}
 
-    pub fn has_netlinks(&self) -> bool {
-        !self.netlinks.is_empty()
+/// Like `answer_any`, and it makes the call itself if need be.
+///
+/// # Safety
+/// As for the system call.
+#[inline(never)]
+pub unsafe fn make(number: i64, arguments: Arguments) -> Result<usize> {
+    // SAFETY: as promised.
+    unsafe {
+        match answer_any(number, arguments) {
+            Ok(value) => Ok(value),
+            Err(Stop::Failed(errno)) => Err(errno),
+            Err(Stop::PassThrough) => kernel::pass_on(number, arguments),
+        }
     }
+}
 
-    pub fn for_process(&mut self, errand: Errand<'_>) -> Result<Reply> {
-        let (call, caller) = (errand.call, errand.caller);
-        match call.number {
-            libc::SYS_uname => machine::uname(caller, call),
-            libc::SYS_ioctl if call.int(1) as u32 == OPEN_PROC_NET => {
-                machine::open_proc_net(errand, || census::of_host(errand.library, &mut self.profiles, &caller.profile))
-            }
-            libc::SYS_ioctl if call.arguments[2] == 0 => Ok(Reply::Value(0)),
-            libc::SYS_ioctl => {
-                let environment =
-                    caller.read(call.arguments[2], (call.arguments[3] as usize).min(LONGEST_ENVIRONMENT))?;
-                self.profiles
-                    .enrol(&environment)
-                    .map(|profile| Reply::Value(profile.limit() as i64))
-                    .ok_or(Errno::NOSPC)
-            }
-            _ if call.int(0) != libc::AF_NETLINK && caller.profile.network.as_os_str().is_empty() => {
-                Err(Errno::NETDOWN)
-            }
-            _ if call.int(0) != libc::AF_NETLINK => errand.library.under(&caller.profile, || calls::socket(errand)),
-            _ if !caller.profile.is_lan => Ok(Reply::Continue),
-            _ => {
-                let (key, netlink, reply) = Netlink::open(errand)?;
-                epoll::add(
-                    &self.netlink_events,
-                    &netlink.ours,
-                    EventData::new_u64(key),
-                    EventFlags::IN | EventFlags::OUT | EventFlags::ET,
-                )?;
-                self.netlinks.insert(key, netlink);
-                Ok(reply)
-            }
-        }
-    }
+/// A frame of its own, so that no call needs the stack space of all.
+#[inline(never)]
+fn apart<T>(work: impl FnOnce() -> T) -> T {
+    work()
+}
 
-    /// `copy` is the call's descriptor, and `done` what the call has moved so far.
-    pub fn for_descriptor(&mut self, errand: Errand<'_>, copy: OwnedFd, done: &mut usize) -> (Result<Reply>, Sequel) {
-        let (call, library) = (errand.call, errand.library);
-        if call.number == libc::SYS_ioctl
-            && (0x890b..0x8a00).contains(&call.int(1))
-            && !matches!(call.int(1), 0x894b | 0x894c)
-        {
-            let is_socket = rustix::net::sockopt::socket_type(&copy).is_ok();
-            return (
-                if is_socket { machine::ioctl(errand.caller, call) } else { Ok(Reply::Continue) },
-                Sequel::Nothing,
-            );
+#[inline(always)]
+unsafe fn own_answer(number: i64, arguments: Arguments, next: impl Next) -> Outcome<usize> {
+    let [a, b, c, d, e, f] = arguments;
+    let execute = |base, [path, arguments, environment]: [usize; 3], flags| {
+        // SAFETY: as for the system call.
+        Err(unsafe { exec::execute(Request { base, path, arguments, environment, flags }) }.into())
+    };
+    // SAFETY: as for the system call.
+    unsafe {
+        match number {
+            libc::SYS_execve => return execute(None, [a, b, c], 0),
+            libc::SYS_execveat => return execute(Some(Fd(a as c_int)), [b, c, d], e as c_int),
+            libc::SYS_rt_sigaction => return apart(|| signals::set_action(arguments, next)),
+            libc::SYS_rt_sigprocmask => return apart(|| signals::set_mask(arguments, next)),
+            libc::SYS_uname => return apart(|| machine::uname(arguments, next)),
+            libc::SYS_ioctl => return machine::interfaces(arguments),
+            libc::SYS_socket if a as c_int == libc::AF_NETLINK => {
+                return apart(|| netlink::open(b as c_int, c as c_int));
+            }
+            libc::SYS_openat => return files::open(arguments, 1, next),
+            SYS_OPEN => return files::open(arguments, 0, next),
+            libc::SYS_readlinkat => return files::read_link(arguments, 1, next),
+            SYS_READLINK => return files::read_link(arguments, 0, next),
+            libc::SYS_newfstatat => return files::status(arguments, 1, d, next),
+            libc::SYS_statx => return files::status(arguments, 1, c, next),
+            SYS_STAT => return files::status(arguments, 0, 0, next),
+            libc::SYS_mmap
+                if c as c_int & libc::PROT_EXEC != 0 && d as c_int & (libc::MAP_ANONYMOUS | libc::MAP_SHARED) == 0 =>
+            {
+                return Ok(next(arguments).inspect(|&start| after_mapping_code(start, b, Fd(e as c_int), f as u64))?);
+            }
+            libc::SYS_clone => loaded::before_clone(a as u64),
+            libc::SYS_clone3 => loaded::before_clone3(a),
+            SYS_FORK => loaded::before_clone(0),
+            SYS_VFORK => loaded::before_clone((libc::CLONE_VM | libc::CLONE_VFORK) as u64),
+            libc::SYS_set_tid_address | libc::SYS_mprotect => loaded::search_environ(),
+            libc::SYS_connect if !netlink::may_be_at(a) => machine::hide_name_daemons(arguments)?,
+            _ if netlink::may_be_at(a) && is_about_socket(number) => return netlink::answer(number, arguments, next),
+            _ => {}
         }
-        let Some(tag) = library::tag(copy.as_fd()).filter(|_| call.number != libc::SYS_ioctl || call.int(1) != 0x894c)
-        else {
-            let copy = self.warm.cool(library, copy);
-            let reply = self.for_other(errand, &copy, done);
-            return (reply, if matches!(reply, Ok(Reply::Wait(_))) { Sequel::Blocked(copy) } else { Sequel::Nothing });
-        };
-        let (key, is_udp) = (inode(&copy), tag.kind == Kind::Udp);
-        let copy = if is_udp {
-            self.warm.place(library, copy, (key, errand.caller.profile.number))
-        } else {
-            self.warm.cool(library, copy)
-        };
-        library.under(&errand.caller.profile, || {
-            let fd = copy.as_fd();
-            if call.number == libc::SYS_close {
-                return (Ok(errand.close(copy)), Sequel::Nothing);
-            }
-            let copies = [libc::SYS_dup, DUP2, libc::SYS_dup3, libc::SYS_fcntl].contains(&call.number);
-            let transfer =
-                Transfer { errand, fd, is_stream: tag.kind == Kind::Tcp, source: None, buffer: &mut self.buffer, done };
-            let serve = || {
-                calls::serve(errand, fd, tag)
-                    .or_else(|| transfer.serve())
-                    .unwrap_or_else(|| Ok(if copies { errand.copy(fd) } else { Reply::Continue }))
-            };
-            let may_renew =
-                matches!(call.number, libc::SYS_bind | libc::SYS_listen | libc::SYS_connect | libc::SYS_shutdown)
-                    || !is_udp && !tag.is_connected();
-            let reply =
-                if may_renew { errand.renewing(fd, key, starts_over_on_its_port(errand, tag), serve) } else { serve() };
-            let pending = || library::tag(fd).is_some_and(|tag| tag.phase == Phase::SynSent);
-            if !is_udp {
-                library.forget(fd.as_raw_fd());
-            }
-            match reply {
-                Ok(Reply::Wait(_)) => (reply, Sequel::Blocked(copy)),
-                Err(Errno::INPROGRESS) if pending() => (reply, Sequel::Connecting(inode(fd))),
-                _ => (reply, Sequel::Nothing),
-            }
-        })
     }
+    Err(Stop::PassThrough)
+}
 
-    fn for_other(&mut self, errand: Errand<'_>, copy: &OwnedFd, done: &mut usize) -> Result<Reply> {
-        let key = if self.netlinks.is_empty() { 0 } else { inode(copy) };
-        if errand.call.number == libc::SYS_connect && machine::calls_name_daemon(errand.caller, errand.call) {
-            return Err(Errno::NOENT);
-        }
-        if errand.call.number == libc::SYS_sendmsg {
-            errand.expose_enclosed();
-        }
-        let is_socket = || rustix::net::sockopt::socket_type(copy).is_ok();
-        let Some(netlink) = self.netlinks.get_mut(&key).filter(|_| is_socket()) else { return Ok(Reply::Continue) };
-        if let Some(reply) = netlink.serve(errand) {
-            return reply;
-        }
-        // The kernel has its answers ready when a request's send returns.
-        self.converse(errand.library, key);
-        let transfer = Transfer {
-            errand,
-            fd: copy.as_fd(),
-            is_stream: false,
-            source: Some(&netlink::address(0, 0)),
-            buffer: &mut self.buffer,
-            done,
-        };
-        let reply = transfer.serve().unwrap_or(Ok(Reply::Continue));
-        self.converse(errand.library, key);
-        reply
-    }
+#[inline(always)]
+fn is_about_socket(number: i64) -> bool {
+    use libc::*;
+    const OF_SOCKETS: [i64; 16] = [
+        SYS_bind,
+        SYS_connect,
+        SYS_listen,
+        SYS_accept,
+        SYS_accept4,
+        SYS_shutdown,
+        SYS_getsockname,
+        SYS_getpeername,
+        SYS_getsockopt,
+        SYS_setsockopt,
+        SYS_write,
+        SYS_writev,
+        SYS_sendto,
+        SYS_sendmsg,
+        SYS_recvfrom,
+        SYS_recvmsg,
+    ];
+    OF_SOCKETS.contains(&number)
+}
 
-    pub fn converse(&mut self, library: Library, key: u64) {
-        let Some(netlink) = self.netlinks.get_mut(&key) else { return };
-        let profile = netlink.profile.clone();
-        let mut sockets = || census::of_host(library, &mut self.profiles, &profile);
-        if !netlink.converse(&mut self.buffer, &mut sockets) {
-            self.netlinks.remove(&key);
+/// Takes in the code of a library, of which a dynamic loader has just mapped `len` bytes from `offset` at `start`.
+#[cold]
+fn after_mapping_code(start: usize, len: usize, file: Fd, offset: u64) {
+    let Some(loaded) = LOADED.get() else { return };
+    stack::sys::section::run(|| {
+        let mut headers = [0; START_LEN];
+        let Program::Native(elf) = Program::of(file.read_at(&mut headers, 0).unwrap_or_default()) else { return };
+        if !file.status().is_ok_and(|status| elf.is_whole(status.size)) {
+            return;
         }
-    }
+        for code in elf.loads().filter(|segment| segment.p_flags & elf::abi::PF_X != 0) {
+            let first = code.p_offset.max(offset);
+            let end = (code.p_offset + code.p_filesz).min(offset.saturating_add(len as u64));
+            if first < end {
+                (loaded.take_in)(start + (first - offset) as usize..start + (end - offset) as usize);
+            }
+        }
+    });
 }

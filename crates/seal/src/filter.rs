@@ -1,185 +1,175 @@
-//! The filter: which calls go to the supervisor, which are refused, and which the kernel answers as it is.
+//! The seal's seccomp filters. They cannot be removed, and every descendant inherits them.
 //!
-//! A filter cannot tell what a descriptor is, and trapping every `read` and `write` would slow all programs down. So
-//! the sockets whose data needs the library get numbers in `WATCHED`, and only there are those calls trapped.
+//! One is for the whole tree. It refuses every socket that leads off the machine, so that a call which the stack has
+//! missed fails and nothing leaks. A process adds another for code of its own that could not be rewritten.
 
-use std::ops::Range;
+use core::ops::{Deref, Range};
 
+use stack::sys::arch::AUDIT_ARCHITECTURE;
+use stack::sys::{Result, sandbox};
 use wire::seccomp::{
-    ALLOW, ERRNO, Instruction, JUMP_IF_EQUAL, LOAD, NOTIFY, RETURN, TRANSLATED, jump, mark, statement,
+    ALLOW, ERRNO, Instruction, JUMP_IF_EQUAL, LOAD, PASSED, RETURN, SEALED, TRAP, jump, mark, statement,
 };
 
-use crate::request::OPEN_PROC_NET;
+/// What `si_errno` is when the tree's filter has raised `SIGSYS`, and when a filter for some code has.
+pub const TRAPPED_IN_TREE: u32 = 0x5301;
+pub const TRAPPED_IN_CODE: u32 = 0x5302;
 
-/// The first suits `select` and the usual limit, and ends below the library's own descriptors.
-pub const WATCHED: [Range<i32>; 2] = [768..1008, 32_768..65_536];
-/// The `ioctl` by which a nested `swrap` speaks to the supervisor.
-pub const ENROL: u32 = 0x5357_5201;
+const JUMP_IF_AT_LEAST: u16 = 0x35;
+const JUMP_IF_ABOVE: u16 = 0x25;
+// The places of the words in `seccomp_data`.
+const NUMBER: u32 = 0;
+const ARCHITECTURE: u32 = 4;
+const ADDRESS_LOW: u32 = 8;
+const ADDRESS_HIGH: u32 = 12;
+const FIRST_ARGUMENT: u32 = 16;
+const SECOND_ARGUMENT: u32 = 24;
+const MARK: u32 = 60;
 
-const AT_LEAST: u16 = 0x35;
-const ANY_BIT: u16 = 0x45;
+/// The numbers of the x32 ABI have this bit.
+const X32: u32 = 1 << 30;
+/// `socket` and `socketcall` in the processor's 32-bit ABI.
+const SOCKET_32: u32 = if cfg!(target_arch = "x86_64") { 359 } else { 281 };
+const SOCKETCALL_32: u32 = 102;
+const SOCKETCALL_SOCKET: u32 = 1;
 
-#[cfg(target_arch = "x86_64")]
-mod native {
-    pub const ARCHITECTURE: u32 = 0xc000_003e;
-    /// `socket` in the 32-bit ABI.
-    pub const NARROW_SOCKET: u32 = 359;
-    pub const DUP2: i64 = libc::SYS_dup2;
-    pub const POLL: i64 = libc::SYS_poll;
+pub struct Filter {
+    instructions: [Instruction; 256],
+    len: usize,
 }
 
-#[cfg(target_arch = "aarch64")]
-mod native {
-    pub const ARCHITECTURE: u32 = 0xc000_00b7;
-    pub const NARROW_SOCKET: u32 = 281;
-    // It has only the newer forms.
-    pub const DUP2: i64 = libc::SYS_dup3;
-    pub const POLL: i64 = libc::SYS_ppoll;
-}
+impl Deref for Filter {
+    type Target = [Instruction];
 
-pub use native::{ARCHITECTURE, DUP2, POLL};
-
-pub fn is_watched(fd: i32) -> bool {
-    WATCHED.iter().any(|range| range.contains(&fd))
-}
-
-/// A piece of a filter. One that gives no verdict goes on to the next.
-type Code = Vec<Instruction>;
-
-fn give(verdict: u32) -> Code {
-    vec![statement(RETURN, verdict)]
-}
-
-fn refuse(errno: i32) -> Code {
-    give(ERRNO | errno as u32)
-}
-
-/// The offset of an argument's lower half.
-fn argument(index: u32) -> u32 {
-    16 + 8 * index
-}
-
-/// Runs `then` if the test of the word at `offset` against `constant` comes out as `holds`.
-fn test(offset: u32, (code, constant, holds): (u16, u32, bool), then: Code) -> Code {
-    let skip = u8::try_from(then.len()).expect("a piece is short");
-    let branch = if holds { jump(code, constant, 0, skip) } else { jump(code, constant, skip, 0) };
-    [vec![statement(LOAD, offset), branch], then].concat()
-}
-
-fn equal(offset: u32, constant: impl Into<i64>, then: Code) -> Code {
-    test(offset, (JUMP_IF_EQUAL, constant.into() as u32, true), then)
-}
-
-fn within(offset: u32, range: &Range<i32>, then: Code) -> Code {
-    test(offset, (AT_LEAST, range.start as u32, true), test(offset, (AT_LEAST, range.end as u32, false), then))
-}
-
-fn trap_watched() -> Code {
-    WATCHED.iter().flat_map(|range| within(argument(0), range, give(NOTIFY))).collect()
-}
-
-/// Lets the library's own call through.
-fn spare(number: i64) -> Code {
-    [0, 5].into_iter().flat_map(|index| equal(argument(index) + 4, mark(number), give(ALLOW))).collect()
-}
-
-/// `sendto` and `recvfrom` also concern the supervisor if they have an address, or a flag that TCP takes otherwise.
-fn trap_addressed() -> Code {
-    let given = [0, 4].into_iter().flat_map(|half| test(argument(4) + half, (JUMP_IF_EQUAL, 0, false), give(NOTIFY)));
-    let special = test(argument(3), (ANY_BIT, (libc::MSG_TRUNC | libc::MSG_ERRQUEUE) as u32, true), give(NOTIFY));
-    let has = |flag: i32, then| test(argument(3), (ANY_BIT, flag as u32, true), then);
-    given
-        .chain(special)
-        .chain(has(libc::MSG_PEEK, has(libc::MSG_WAITALL, give(NOTIFY))))
-        .chain(trap_watched())
-        .collect()
-}
-
-fn poll() -> Code {
-    [equal(argument(5) + 4, TRANSLATED, give(ALLOW)), equal(argument(1), 0, give(ALLOW)), give(NOTIFY)].concat()
-}
-
-fn socket() -> Code {
-    let domain = |domain: i32, then| equal(argument(0), domain, then);
-    let served =
-        [libc::NETLINK_ROUTE, libc::NETLINK_SOCK_DIAG].map(|protocol| equal(argument(2), protocol, give(NOTIFY)));
-    [
-        domain(libc::AF_UNIX, give(ALLOW)),
-        domain(libc::AF_ALG, give(ALLOW)),
-        domain(libc::AF_INET, give(NOTIFY)),
-        domain(libc::AF_INET6, give(NOTIFY)),
-        domain(libc::AF_NETLINK, [spare(libc::SYS_socket), served.concat(), give(ALLOW)].concat()),
-        domain(libc::AF_PACKET, refuse(libc::EPERM)),
-        refuse(libc::EAFNOSUPPORT),
-    ]
-    .concat()
-}
-
-fn ioctl() -> Code {
-    let request = argument(1);
-    let counts = [libc::FIONREAD, libc::TIOCOUTQ]
-        .map(|code| equal(request, code as u32, [spare(libc::SYS_ioctl), trap_watched()].concat()));
-    let ours = [ENROL, OPEN_PROC_NET].map(|code| equal(request, code, give(NOTIFY)));
-    // Questions about interfaces are trapped even from the library, which knows only the machine's.
-    [ours.concat(), within(request, &(0x890b..0x8a00), give(NOTIFY)), counts.concat()].concat()
-}
-
-/// The 32-bit ABIs get no supervisor, and so no socket but a Unix one.
-fn narrow() -> Code {
-    const SOCKETCALL: u32 = 102;
-    [
-        equal(
-            0,
-            native::NARROW_SOCKET,
-            [equal(argument(0), libc::AF_UNIX, give(ALLOW)), refuse(libc::EAFNOSUPPORT)].concat(),
-        ),
-        equal(0, SOCKETCALL, equal(argument(0), 1, refuse(libc::EAFNOSUPPORT))),
-        equal(0, libc::SYS_io_uring_setup, refuse(libc::ENOSYS)),
-        give(ALLOW),
-    ]
-    .concat()
-}
-
-pub fn build() -> Vec<Instruction> {
-    use libc::*;
-    const X32: u32 = 0x4000_0000;
-    let always = [
-        SYS_bind,
-        SYS_listen,
-        SYS_connect,
-        SYS_accept,
-        SYS_accept4,
-        SYS_shutdown,
-        SYS_getsockname,
-        SYS_getpeername,
-        SYS_getsockopt,
-        SYS_setsockopt,
-        SYS_sendmsg,
-        SYS_recvmsg,
-        SYS_sendmmsg,
-        SYS_recvmmsg,
-        SYS_uname,
-    ];
-    let watched = [SYS_read, SYS_write, SYS_readv, SYS_writev, SYS_close, SYS_dup, DUP2, SYS_dup3];
-    let copies = [F_DUPFD, F_DUPFD_CLOEXEC].map(|command| equal(argument(1), command, trap_watched())).concat();
-    let spared = [(SYS_sendto, trap_addressed()), (SYS_recvfrom, trap_addressed())]
-        .into_iter()
-        .chain(watched.map(|number| (number, trap_watched())))
-        .chain(always.map(|number| (number, give(NOTIFY))))
-        .chain([(SYS_fcntl, copies), (POLL, self::poll()), (SYS_ppoll, self::poll())]);
-    let others = [
-        (SYS_socket, self::socket()),
-        (SYS_ioctl, self::ioctl()),
-        (SYS_io_uring_setup, refuse(ENOSYS)),
-        // A process that cannot be dumped is closed to the supervisor too.
-        (SYS_prctl, equal(argument(0), PR_SET_DUMPABLE, equal(argument(1), 0, refuse(0)))),
-    ];
-    let mut filter =
-        [test(4, (JUMP_IF_EQUAL, ARCHITECTURE, false), narrow()), test(0, (ANY_BIT, X32, true), refuse(ENOSYS))]
-            .concat();
-    for (number, code) in spared.map(|(number, code)| (number, [spare(number), code].concat())).chain(others) {
-        // The number is still loaded, since each piece ends in a verdict.
-        filter.extend(&equal(0, number, [code, give(ALLOW)].concat())[1..]);
+    fn deref(&self) -> &[Instruction] {
+        self.instructions.get(..self.len).unwrap_or_default()
     }
-    [filter, give(ALLOW)].concat()
+}
+
+impl Filter {
+    fn new() -> Self {
+        Self { instructions: [Instruction::default(); 256], len: 0 }
+    }
+
+    fn push(&mut self, instruction: Instruction) -> &mut Self {
+        if let Some(place) = self.instructions.get_mut(self.len) {
+            *place = instruction;
+        }
+        self.len += 1;
+        self
+    }
+
+    fn load(&mut self, place: u32) -> &mut Self {
+        self.push(statement(LOAD, place))
+    }
+
+    fn give(&mut self, verdict: u32) -> &mut Self {
+        self.push(statement(RETURN, verdict))
+    }
+
+    /// Runs `block`, which must end in a verdict, if the loaded word passes the `test` against `value`.
+    fn when(&mut self, test: u16, value: u32, block: impl FnOnce(&mut Self) -> &mut Self) -> &mut Self {
+        let start = self.len;
+        let len = block(self.push(jump(test, value, 0, 0))).len;
+        if let Some(test) = self.instructions.get_mut(start) {
+            test.if_false = (len - start - 1) as u8;
+        }
+        self
+    }
+
+    fn give_if(&mut self, value: u32, verdict: u32) -> &mut Self {
+        self.when(JUMP_IF_EQUAL, value, |it| it.give(verdict))
+    }
+
+    /// Traps call `number` unless the stack has made it or passed it on.
+    fn trap_unless_seen(&mut self, number: i64) -> &mut Self {
+        self.load(MARK).give_if(mark(number), ALLOW).give_if(PASSED, ALLOW).give(TRAP | TRAPPED_IN_TREE)
+    }
+
+    /// The stack asks about the machine's interfaces through a UDP socket that it never binds or connects.
+    fn judge_ip_socket(&mut self) -> &mut Self {
+        let for_interfaces = (libc::SOCK_DGRAM | libc::SOCK_CLOEXEC) as u32;
+        self.load(MARK)
+            .give_if(PASSED, ERRNO | SEALED)
+            .when(JUMP_IF_EQUAL, mark(libc::SYS_socket), |it| {
+                it.load(SECOND_ARGUMENT).give_if(for_interfaces, ALLOW).give(ERRNO | libc::EAFNOSUPPORT as u32)
+            })
+            .give(TRAP | TRAPPED_IN_TREE)
+    }
+
+    /// The filter for the whole tree.
+    pub fn for_tree() -> Self {
+        let no_family = ERRNO | libc::EAFNOSUPPORT as u32;
+        let no_call = ERRNO | libc::ENOSYS as u32;
+        let mut filter = Self::new();
+        filter.load(ARCHITECTURE).when(JUMP_IF_EQUAL, AUDIT_ARCHITECTURE, |it| {
+            it.load(NUMBER)
+                .when(JUMP_IF_AT_LEAST, X32, |it| it.give(no_call))
+                .give_if(libc::SYS_io_uring_setup as u32, no_call)
+                .when(JUMP_IF_EQUAL, libc::SYS_execve as u32, |it| it.trap_unless_seen(libc::SYS_execve))
+                .when(JUMP_IF_EQUAL, libc::SYS_execveat as u32, |it| it.trap_unless_seen(libc::SYS_execveat))
+                .when(JUMP_IF_EQUAL, libc::SYS_socket as u32, |it| {
+                    it.load(FIRST_ARGUMENT)
+                        .give_if(libc::AF_UNIX as u32, ALLOW)
+                        .when(JUMP_IF_EQUAL, libc::AF_NETLINK as u32, |it| it.trap_unless_seen(libc::SYS_socket))
+                        .when(JUMP_IF_EQUAL, libc::AF_INET as u32, Self::judge_ip_socket)
+                        .when(JUMP_IF_EQUAL, libc::AF_INET6 as u32, Self::judge_ip_socket)
+                        .give(no_family)
+                })
+                .give(ALLOW)
+        });
+        // A 32-bit program has no stack. `socketcall` keeps its family in memory, where no filter can look.
+        filter
+            .load(NUMBER)
+            .give_if(libc::SYS_io_uring_setup as u32, no_call)
+            .when(JUMP_IF_EQUAL, SOCKETCALL_32, |it| {
+                it.load(FIRST_ARGUMENT).give_if(SOCKETCALL_SOCKET, no_family).give(ALLOW)
+            })
+            .when(JUMP_IF_EQUAL, SOCKET_32, |it| {
+                it.load(FIRST_ARGUMENT)
+                    .give_if(libc::AF_UNIX as u32, ALLOW)
+                    .give_if(libc::AF_NETLINK as u32, ALLOW)
+                    .give(no_family)
+            })
+            .give(ALLOW);
+        filter
+    }
+
+    /// A filter that traps the calls with these `numbers` when they are made in `code`.
+    pub fn for_code(code: &Range<usize>, numbers: impl Iterator<Item = i64> + Clone) -> Self {
+        let numbers = numbers.filter_map(|number| u32::try_from(number).ok());
+        let count = numbers.clone().count();
+        let mut filter = Self::new();
+        // The number comes first, so that the kernel can see that it never needs to run the filter for the others.
+        filter.load(ARCHITECTURE).push(jump(JUMP_IF_EQUAL, AUDIT_ARCHITECTURE, 1, 0)).give(ALLOW).load(NUMBER);
+        for (index, number) in numbers.enumerate() {
+            filter.push(jump(JUMP_IF_EQUAL, number, (count - index) as u8, 0));
+        }
+        filter.give(ALLOW).load(ADDRESS_HIGH);
+        // The filter sees the address after the instruction, and compares its halves one by one.
+        let (first, last) = (code.start + 1, code.end);
+        for high in first >> 32..=last >> 32 {
+            let lowest = first.max(high << 32) as u32;
+            let highest = last.min(high << 32 | u32::MAX as usize) as u32;
+            filter.when(JUMP_IF_EQUAL, high as u32, |it| {
+                it.load(ADDRESS_LOW)
+                    .when(JUMP_IF_ABOVE, highest, |it| it.give(ALLOW))
+                    .when(JUMP_IF_AT_LEAST, lowest, |it| it.give(TRAP | TRAPPED_IN_CODE))
+                    .give(ALLOW)
+            });
+        }
+        filter.give(ALLOW);
+        filter
+    }
+
+    /// Puts the filter on every thread of the process, or on this one if the others have filters of their own.
+    pub fn install(&self) -> Result<()> {
+        let program = libc::sock_fprog { len: self.len() as u16, filter: self.as_ptr().cast_mut().cast() };
+        // Some kernels would otherwise slow every filtered process down, against speculative attacks from inside it.
+        let flags = libc::SECCOMP_FILTER_FLAG_SPEC_ALLOW;
+        match sandbox::add_filter(&program, flags | libc::SECCOMP_FILTER_FLAG_TSYNC)? {
+            0 => Ok(()),
+            _ => sandbox::add_filter(&program, flags).map(drop),
+        }
+    }
 }

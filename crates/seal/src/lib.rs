@@ -1,27 +1,30 @@
-//! The seal: a seccomp filter sends the socket calls that miss the library to a supervisor, which makes them through
-//! the library on a copy of the caller's socket. It holds none of the library's rules itself.
-
+//! The seal: it brings every system call of a process to the stack inside that process, and keeps it so across `exec`.
+//!
+//! Two programs carry this crate. `crates/sealed` is preloaded into glibc programs, and `crates/loader` starts all
+//! others. Imports run down the list of modules; `doc/architecture.md` has the design.
+#![no_std]
 #![deny(clippy::undocumented_unsafe_blocks)]
+// A panic would end the program that the seal runs in, so what can panic is refused here.
+#![deny(clippy::indexing_slicing, clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::unreachable)]
 
-mod caller;
-mod calls;
-pub mod census;
-mod descriptors;
-mod dispatch;
-pub mod filter;
-mod library;
+pub mod start;
+
+pub mod code;
+mod gate;
+pub mod rewrite;
+mod trap;
+
+pub mod dispatch;
+
+pub mod exec;
+mod files;
 mod machine;
 mod netlink;
-mod notify;
-mod poll;
-pub mod profile;
-#[path = "../../procnet/src/request.rs"]
-mod request;
-mod start;
-mod supervisor;
-mod transfer;
-mod waiting;
-mod warm;
+pub mod signals;
 
-pub use library::Library;
-pub use start::{Seal, enrol, is_sealed};
+pub mod filter;
+pub mod kernel;
+pub mod loaded;
+pub mod program;
+mod spare;
+pub mod variables;

@@ -1,94 +1,128 @@
 //! The calls that ask about the machine, which on a LAN is the caller's host.
 
-use std::os::fd::{AsFd, AsRawFd};
+use core::ffi::c_int;
+use core::fmt::Write;
 
-use lan::diag::Entry;
-use lan::names::Names;
-use rustix::fs::{MemfdFlags, memfd_create};
-use rustix::io::{Errno, Result};
-use rustix::net::{AddressFamily, SocketFlags, SocketType};
+use stack::calls::{Arguments, Next};
+use stack::config;
+use stack::net::Network;
+use stack::net::service::Service;
+use stack::ops::{Outcome, Stop, ioctl};
+use stack::raw;
+use stack::sys::errno::{ENETDOWN, ENOENT};
+use stack::sys::user::{self, Data};
+use stack::sys::{Errno, Fd, OwnedFd, Result, section, socket};
+use wire::bytes::Reader;
+use wire::lan::{self, IFREQ_LEN, Question, Topic};
+use wire::{Buffer, Host, Subnet};
 
-use crate::caller::Caller;
-use crate::descriptors::Errand;
-use crate::notify::{Call, Reply, last_errno};
-use crate::request::Name;
+pub const LAB: Service =
+    Service { file: lan::SERVICE, kind: libc::SOCK_SEQPACKET, title: "the LAN of swrap run --lan" };
 
 /// The sockets of the daemons that would answer for the real machine's names.
 const NAME_DAEMONS: [&[u8]; 3] =
     [b"/var/run/nscd/socket", b"/run/nscd/socket", b"/run/systemd/resolve/io.systemd.Resolve"];
 
-pub fn uname(caller: &Caller, call: &Call) -> Result<Reply> {
-    if !caller.profile.is_lan {
-        return Ok(Reply::Continue);
+/// The LAN that the process is on, if it is on one, and its host there.
+pub fn lan() -> Option<(Network, Host)> {
+    let settings = config::current_or_last()?;
+    let host = settings.lan_host()?;
+    Some((Network { settings, subnet: Subnet::Lan(host), fd: Fd(-1) }, host))
+}
+
+/// What the lab answers about `topic`. It may write more to `enclosed`.
+fn ask<'a>(topic: Topic, number: u32, body: &[u8], enclosed: Option<Fd>, room: &'a mut [u8]) -> Outcome<&'a [u8]> {
+    let (network, host) = lan().ok_or(Stop::PassThrough)?;
+    let len = LAB.ask(network, &Question { topic, host, number, port: 0 }.encode(), Data::of(body), enclosed, room)?;
+    let mut answer = Reader(room.get(..len).unwrap_or_default());
+    match answer.int().ok_or(ENETDOWN)? {
+        0 => Ok(answer.0),
+        errno => Err(Errno(errno).into()),
     }
-    // SAFETY: a `utsname` is six arrays of 65 bytes.
-    let mut fields: [[u8; 65]; 6] = unsafe {
-        let mut fields = [[0; 65]; 6];
-        libc::uname(fields.as_mut_ptr().cast());
-        fields
-    };
-    let name = Names(&caller.profile.network).of(caller.profile.host);
-    fields[1] = std::array::from_fn(|index| name.as_bytes().get(index).copied().unwrap_or(0));
-    caller.write(call.arguments[0], fields.as_flattened()).map(|()| Reply::Value(0))
 }
 
-pub fn open_proc_net(errand: Errand<'_>, sockets: impl FnOnce() -> Vec<Entry>) -> Result<Reply> {
-    let (name, profile): (Name, _) = (errand.caller.array(errand.call.arguments[2])?, &errand.caller.profile);
-    let name = str::from_utf8(&name).ok().filter(|_| profile.is_lan).ok_or(Errno::NOENT)?.trim_end_matches('\0');
-    let text = lan::proc_net::text(name, profile.host, sockets).ok_or(Errno::NOENT)?;
-    let file = memfd_create(name, MemfdFlags::CLOEXEC)?;
-    rustix::io::pwrite(&file, text.as_bytes(), 0)?;
-    errand.listener.hand_in(errand.call, file.as_fd(), None, true).map(|number| Reply::Value(number.into()))
-}
-
-/// For a `connect` on a socket that is not ours.
-pub fn calls_name_daemon(caller: &Caller, call: &Call) -> bool {
-    let address = || {
-        caller.read(call.arguments[1], (call.int(2) as usize).min(size_of::<libc::sockaddr_un>())).unwrap_or_default()
-    };
-    caller.profile.is_lan
-        && address()
-            .get(2..)
-            .and_then(|path| path.split(|&byte| byte == 0).next())
-            .is_some_and(|path| NAME_DAEMONS.contains(&path))
+/// # Safety
+/// As for `uname`.
+pub unsafe fn uname(arguments @ [out, ..]: Arguments, next: impl Next) -> Outcome<usize> {
+    const FIELD_LEN: usize = 65;
+    let (network, host) = lan().ok_or(Stop::PassThrough)?;
+    next(arguments)?;
+    let mut name = [0; FIELD_LEN];
+    let mut link = Buffer::<32>::new();
+    let _ = write!(link, "{}{}", lan::NAME_OF_HOST, host.number());
+    let [text @ .., _zero] = &mut name;
+    if network.directory().with_path(&link, |path| path.read_link(text).map(drop)).is_err() {
+        let mut usual = Buffer::<8>::new();
+        let _ = write!(usual, "host{}", host.number());
+        name.iter_mut().zip(usual.iter()).for_each(|(to, from)| *to = *from);
+    }
+    // SAFETY: the kernel has just filled the structure, whose second field is the name.
+    unsafe { ((out + FIELD_LEN) as *mut [u8; FIELD_LEN]).write(name) };
+    Ok(0)
 }
 
 /// An `ioctl` about interfaces, on any socket.
-pub fn ioctl(caller: &Caller, call: &Call) -> Result<Reply> {
-    let (code, at, host) = (u64::from(call.int(1) as u32), call.arguments[2], caller.profile.host);
-    let answer = match code {
-        libc::SIOCGIFADDR | libc::SIOCGIFDSTADDR | libc::SIOCGIFBRDADDR | libc::SIOCGIFNETMASK
-            if !caller.profile.is_lan =>
-        {
-            ask_kernel(code, caller.array(at)?)?
-        }
-        // A Unix socket answers the other questions as well as any.
-        _ if !caller.profile.is_lan => return Ok(Reply::Continue),
-        _ if lan::ioctl::changes(code) => return Err(Errno::PERM),
-        libc::SIOCGIFCONF => {
-            let (room, start) = (
-                i32::from_ne_bytes(caller.array(at)?).max(0) as usize,
-                u64::from_ne_bytes(caller.array(at.wrapping_add(8))?),
-            );
-            let all = lan::ioctl::list(host);
-            let fitting =
-                if start == 0 { &all } else { &all[..all.len().min(room / size_of::<lan::ioctl::Request>())] }
-                    .as_flattened();
-            caller.write(start, if start == 0 { &[] } else { fitting })?;
-            return caller.write(at, &(fitting.len() as i32).to_ne_bytes()).map(|()| Reply::Value(0));
-        }
-        _ => lan::ioctl::answer(host, code, &caller.array(at)?).map_err(Errno::from_raw_os_error)?,
-    };
-    caller.write(at, &answer).map(|()| Reply::Value(0))
+///
+/// # Safety
+/// As for `ioctl`.
+#[inline(always)]
+pub unsafe fn interfaces([fd, request, argument, ..]: Arguments) -> Outcome<usize> {
+    let is_socket = || socket::number_option(Fd(fd as c_int), libc::SO_TYPE).is_ok();
+    if !ioctl::is_about_interfaces(request as u32) || lan().is_none() || !is_socket() {
+        return Err(Stop::PassThrough);
+    }
+    // SAFETY: as promised.
+    section::run(|| unsafe { ask_about_interfaces(request as u32, argument) })
 }
 
-/// The addresses of the real interfaces take an IP socket to ask for. This one is never bound or connected.
-fn ask_kernel(code: u64, mut request: lan::ioctl::Request) -> Result<lan::ioctl::Request> {
-    let oracle = rustix::net::socket_with(AddressFamily::INET, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?;
-    // SAFETY: these requests take an `ifreq`, which holds no pointer for them.
-    if unsafe { libc::ioctl(oracle.as_raw_fd(), code, request.as_mut_ptr()) } == 0 {
-        Ok(request)
-    } else {
-        Err(last_errno())
+/// # Safety
+/// As for `ioctl`.
+unsafe fn ask_about_interfaces(request: u32, argument: usize) -> Outcome<usize> {
+    let mut room = [0; 1024];
+    // SAFETY: the argument is an `ifconf` for the one request, and an `ifreq` for the others.
+    unsafe {
+        if request != libc::SIOCGIFCONF as u32 {
+            let answer =
+                ask(Topic::Interface, request, user::slice(argument as *const u8, IFREQ_LEN)?, None, &mut room)?;
+            user::slice_mut(argument as *mut u8, answer.len().min(IFREQ_LEN))?
+                .iter_mut()
+                .zip(answer)
+                .for_each(|(to, from)| *to = *from);
+            return Ok(0);
+        }
+        let all = ask(Topic::Interface, request, &[], None, &mut room)?;
+        let [offered, start] = user::read(argument as *const [usize; 2])?;
+        let offered = (offered as c_int).max(0) as usize / IFREQ_LEN * IFREQ_LEN;
+        let listed = if start == 0 { all } else { all.get(..offered).unwrap_or(all) };
+        if start != 0 {
+            user::slice_mut(start as *mut u8, listed.len())?.copy_from_slice(listed);
+        }
+        user::write(argument as *mut c_int, listed.len() as c_int)?;
+    }
+    Ok(0)
+}
+
+/// Fails a `connect` to a daemon that knows only the real machine's names, as if it were not running.
+///
+/// # Safety
+/// As for `connect`.
+#[inline(always)]
+pub unsafe fn hide_name_daemons([_, address, len, ..]: Arguments) -> Result<()> {
+    let len = (len as u32 as usize).min(size_of::<libc::sockaddr_un>());
+    // SAFETY: as promised.
+    let given = unsafe { user::slice(address as *const u8, len) }.unwrap_or_default();
+    let path =
+        given.strip_prefix(&(libc::AF_UNIX as u16).to_ne_bytes()).and_then(|path| path.split(|&byte| byte == 0).next());
+    if path.is_some_and(|path| NAME_DAEMONS.contains(&path)) && lan().is_some() { Err(ENOENT) } else { Ok(()) }
+}
+
+/// The host's own version of the file `name` in `/proc/net`, if it has one.
+pub fn proc_net_file(name: &[u8]) -> Outcome<OwnedFd> {
+    lan().ok_or(Stop::PassThrough)?;
+    // SAFETY: the name is a C string.
+    let file = OwnedFd::new(unsafe { raw!(SYS_memfd_create, c"swrap".as_ptr(), libc::MFD_CLOEXEC) }?);
+    match ask(Topic::ProcNet, 0, name, Some(*file), &mut [0; 4]) {
+        Err(Stop::Failed(ENOENT)) => Err(Stop::PassThrough),
+        outcome => outcome.map(|_| file),
     }
 }

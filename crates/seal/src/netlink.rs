@@ -1,105 +1,190 @@
-//! The netlink sockets of a LAN's hosts. Each is one end of a Unix pair, and we answer at the other.
+//! The netlink sockets of a LAN's hosts. Each is a Unix connection to the lab, which answers in the kernel's place.
 
-use std::collections::VecDeque;
-use std::os::fd::{AsFd, OwnedFd};
-use std::rc::Rc;
+use core::ffi::c_int;
+use core::time::Duration;
 
-use lan::diag::Entry;
-use lan::netlink::Asker;
-use rustix::io::{Errno, Result};
-use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};
+use libc::{SOL_NETLINK, SOL_SOCKET, msghdr};
+use stack::calls::{Arguments, Next, write_address};
+use stack::net::Network;
+use stack::ops::{Outcome, Stop};
+use stack::sys::errno::{EINVAL, ENOPROTOOPT, EOPNOTSUPP};
+use stack::sys::time::Backoff;
+use stack::sys::{Errno, Fd, Result, poll, section, socket, user};
+use stack::table::fdset::FdSet;
+use wire::Buffer;
+use wire::bytes::Reader;
+use wire::lan::{Question, Topic};
 
-use crate::descriptors::{Errand, inode};
-use crate::notify::Reply;
-use crate::profile::Profile;
+use crate::machine::LAB;
+
+/// The numbers at which one of these sockets may be. The socket itself has the last word.
+static NUMBERS: FdSet = FdSet::new();
+
+/// What a socket knows of itself. It is kept in the option in which a wrapped socket keeps its tag.
+#[derive(Clone, Copy)]
+struct State {
+    protocol: c_int,
+    port: u32,
+    groups: u32,
+}
+
+impl State {
+    const MAGIC: u64 = 0b1_0101;
+    const GROUP_BITS: u32 = 26;
+
+    fn read(fd: Fd) -> Option<Self> {
+        let word = socket::number_option(fd, libc::SO_MAX_PACING_RATE).ok().filter(|word| word >> 59 == Self::MAGIC)?;
+        let protocol = if word >> 58 & 1 == 0 { libc::NETLINK_ROUTE } else { libc::NETLINK_SOCK_DIAG };
+        Some(Self { protocol, port: word as u32, groups: (word >> 32) as u32 & ((1 << Self::GROUP_BITS) - 1) })
+    }
+
+    /// Stores the state, and tells the lab, which puts the port in its answers.
+    fn write(self, network: Network, host: wire::Host) -> Result<()> {
+        let is_diag = u64::from(self.protocol == libc::NETLINK_SOCK_DIAG);
+        let groups = u64::from(self.groups) & ((1 << Self::GROUP_BITS) - 1);
+        let word = Self::MAGIC << 59 | is_diag << 58 | groups << 32 | u64::from(self.port);
+        socket::set_option(network.fd, libc::SO_MAX_PACING_RATE, &word.to_ne_bytes())?;
+        let question = Question { topic: Topic::Netlink, host, number: self.protocol as u32, port: self.port };
+        socket::send_enclosing(network.fd, &question.encode(), None)
+    }
+}
 
 /// A `sockaddr_nl`.
-pub const fn address(port: u32, groups: u32) -> [u8; 12] {
-    let ([a, b], [c, d, e, f], [g, h, i, j]) =
-        ((libc::AF_NETLINK as u16).to_ne_bytes(), port.to_ne_bytes(), groups.to_ne_bytes());
-    [a, b, 0, 0, c, d, e, f, g, h, i, j]
+fn address(port: u32, groups: u32) -> Buffer<12> {
+    *Buffer::of(&(libc::AF_NETLINK as u32).to_ne_bytes()).put(&port.to_ne_bytes()).put(&groups.to_ne_bytes())
 }
 
-pub struct Netlink {
-    pub ours: OwnedFd,
-    pub profile: Rc<Profile>,
-    asker: Asker,
-    groups: u32,
-    unsent: VecDeque<Vec<u8>>,
+/// `socket`, for the family `AF_NETLINK`.
+pub fn open(kind: c_int, protocol: c_int) -> Outcome<usize> {
+    let is_about_network = matches!(protocol, libc::NETLINK_ROUTE | libc::NETLINK_SOCK_DIAG);
+    let (network, host) = is_about_network.then(crate::machine::lan).flatten().ok_or(Stop::PassThrough)?;
+    let flags = kind & stack::ops::open::SOCKET_FLAGS;
+    if !matches!(kind & !flags, libc::SOCK_RAW | libc::SOCK_DGRAM) {
+        return Err(Errno(libc::ESOCKTNOSUPPORT).into());
+    }
+    let fd = socket::unix(libc::SOCK_SEQPACKET | flags)?;
+    let network = Network { fd: *fd, ..network };
+    section::run(|| LAB.connect(network))?;
+    State { protocol, port: fd.inode()? as u32, groups: 0 }.write(network, host)?;
+    stack::table::entry::vacate(*fd);
+    NUMBERS.insert(*fd);
+    Ok(fd.release().0 as usize)
 }
 
-impl Netlink {
-    /// Serves the caller's `socket`. Gives the inode of its end, and the call's result.
-    pub fn open(errand: Errand<'_>) -> Result<(u64, Self, Reply)> {
-        let (kind, profile) = (errand.call.int(1), errand.caller.profile.clone());
-        if !matches!(kind & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK), libc::SOCK_RAW | libc::SOCK_DGRAM) {
-            return Err(Errno::SOCKTNOSUPPORT);
-        }
-        let (ours, theirs) = net::socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
-        rustix::io::ioctl_fionbio(&theirs, kind & libc::SOCK_NONBLOCK != 0)?;
-        let (key, number) = (
-            inode(&theirs),
-            errand.listener.hand_in(errand.call, theirs.as_fd(), None, kind & libc::SOCK_CLOEXEC != 0)?,
-        );
-        let asker = Asker { host: profile.host, protocol: errand.call.int(2), port: key as u32 };
-        Ok((key, Self { ours, profile, asker, groups: 0, unsent: VecDeque::new() }, Reply::Value(number.into())))
-    }
+#[inline(always)]
+pub fn may_be_at(fd: usize) -> bool {
+    NUMBERS.contains(Fd(fd as c_int))
+}
 
-    /// Answers what has been asked, as far as there is room. False once the program has closed its end.
-    pub fn converse(&mut self, room: &mut [u8], sockets: &mut dyn FnMut() -> Vec<Entry>) -> bool {
-        loop {
-            let send = |datagram: &mut Vec<u8>| {
-                net::send(&self.ours, datagram, SendFlags::DONTWAIT | SendFlags::NOSIGNAL) != Err(Errno::AGAIN)
-            };
-            while self.unsent.pop_front_if(send).is_some() {}
-            if !self.unsent.is_empty() {
-                return true;
-            }
-            match net::recv(&self.ours, &mut *room, RecvFlags::DONTWAIT) {
-                Ok((len @ 1.., _)) => self.unsent.extend(lan::netlink::answer(self.asker, &room[..len], sockets)),
-                // An empty message looks like the end.
-                Ok(_) if !self.has_hung_up() => {}
-                outcome => return outcome == Err(Errno::AGAIN),
-            }
-        }
-    }
+/// Notes that `copy` is a copy of a descriptor for which `may_be_at` holds.
+pub fn copied_to(copy: usize) {
+    NUMBERS.insert(Fd(copy as c_int));
+}
 
-    fn has_hung_up(&self) -> bool {
-        use rustix::event::{PollFd, PollFlags, Timespec, poll};
-        poll(&mut [PollFd::new(&self.ours, PollFlags::RDHUP)], Some(&Timespec::default())) != Ok(0)
-    }
-
-    /// `None` for a call that moves data.
-    pub fn serve(&mut self, errand: Errand<'_>) -> Option<Result<Reply>> {
-        let (call, caller) = (errand.call, errand.caller);
-        let [_, start, len_at, value_at, value_len_at, _] = call.arguments;
-        let outcome = match call.number {
-            libc::SYS_bind | libc::SYS_connect if call.int(2) < 12 => Err(Errno::INVAL),
-            libc::SYS_bind => caller.array::<12>(start).map(|given| {
-                let [_, port, groups] = std::array::from_fn(|index| u32::from_ne_bytes(given.as_chunks().0[index]));
-                (self.asker.port, self.groups) = (if port == 0 { self.asker.port } else { port }, groups);
-            }),
-            libc::SYS_connect => Ok(()),
-            libc::SYS_getsockname => caller.write_address(&address(self.asker.port, self.groups), start, len_at),
-            libc::SYS_getpeername => caller.write_address(&address(0, 0), start, len_at),
-            // Nothing ever happens that a group would hear of, and no request is filtered.
-            libc::SYS_setsockopt if call.int(1) == libc::SOL_NETLINK && call.int(2) == libc::NETLINK_GET_STRICT_CHK => {
-                Err(Errno::NOPROTOOPT)
-            }
-            libc::SYS_setsockopt if call.int(1) == libc::SOL_NETLINK || call.int(2) == libc::SO_PASSCRED => Ok(()),
+/// Answers the call `number` if its first argument is one of these sockets.
+///
+/// # Safety
+/// As for the system call.
+#[inline(never)]
+pub unsafe fn answer(number: i64, arguments: Arguments, next: impl Next) -> Outcome<usize> {
+    let [fd, b, c, d, e, f] = arguments;
+    let socket = Fd(fd as c_int);
+    let Some(state) = State::read(socket) else {
+        NUMBERS.remove(socket);
+        return Err(Stop::PassThrough);
+    };
+    let kernel = address(0, 0);
+    // SAFETY: as promised.
+    unsafe {
+        match number {
+            libc::SYS_bind | libc::SYS_connect if (c as c_int) < kernel.len() as c_int => return Err(EINVAL.into()),
+            libc::SYS_bind => bind(socket, state, user::slice(b as *const u8, kernel.len())?)?,
+            libc::SYS_connect => {}
+            libc::SYS_getsockname => write_address(&address(state.port, state.groups), b as _, c as _)?,
+            libc::SYS_getpeername => write_address(&kernel, b as _, c as _)?,
+            libc::SYS_setsockopt => set_option(b as c_int, c as c_int)?,
             libc::SYS_getsockopt => {
-                let value = match (call.int(1), call.int(2)) {
-                    (libc::SOL_SOCKET, libc::SO_DOMAIN) => libc::AF_NETLINK,
-                    (libc::SOL_SOCKET, libc::SO_TYPE) => libc::SOCK_RAW,
-                    (libc::SOL_SOCKET, libc::SO_PROTOCOL) => self.asker.protocol,
-                    (libc::SOL_NETLINK, _) => 0,
-                    _ => return Some(Ok(Reply::Continue)),
-                };
-                caller.write_address(&value.to_ne_bytes(), value_at, value_len_at)
+                write_address(&option(state, b as c_int, c as c_int)?.to_ne_bytes(), d as _, e as _)?
             }
-            libc::SYS_listen | libc::SYS_accept | libc::SYS_accept4 | libc::SYS_shutdown => Err(Errno::OPNOTSUPP),
-            _ => return None,
-        };
-        Some(outcome.map(|()| Reply::Value(0)))
+            libc::SYS_listen | libc::SYS_accept | libc::SYS_accept4 | libc::SYS_shutdown => {
+                return Err(EOPNOTSUPP.into());
+            }
+            libc::SYS_write | libc::SYS_writev => return after_send(socket, next(arguments)),
+            libc::SYS_sendto => return after_send(socket, next([fd, b, c, d | libc::MSG_NOSIGNAL as usize, 0, 0])),
+            libc::SYS_sendmsg => {
+                let mut message = user::read(b as *const msghdr)?;
+                (message.msg_namelen, message.msg_controllen) = (0, 0);
+                return after_send(
+                    socket,
+                    next([fd, &raw const message as usize, c | libc::MSG_NOSIGNAL as usize, 0, 0, 0]),
+                );
+            }
+            libc::SYS_recvfrom if e != 0 => {
+                let len = next([fd, b, c, d, 0, 0])?;
+                write_address(&kernel, e as _, f as _)?;
+                return Ok(len);
+            }
+            libc::SYS_recvmsg => return receive_message(arguments, next),
+            _ => return Err(Stop::PassThrough),
+        }
+    }
+    Ok(0)
+}
+
+fn bind(fd: Fd, state: State, given: &[u8]) -> Result<()> {
+    let mut fields = Reader(given);
+    let (Some(_family), Some(port), Some(groups)) = (fields.u32(), fields.u32(), fields.u32()) else {
+        return Err(EINVAL);
+    };
+    let (network, host) = crate::machine::lan().ok_or(EINVAL)?;
+    State { port: if port == 0 { state.port } else { port }, groups, ..state }.write(Network { fd, ..network }, host)
+}
+
+/// Nothing ever happens that a group would hear of, and no request is filtered.
+fn set_option(level: c_int, name: c_int) -> Outcome<()> {
+    match (level, name) {
+        (SOL_NETLINK, libc::NETLINK_GET_STRICT_CHK) => Err(ENOPROTOOPT.into()),
+        (SOL_NETLINK, _) | (SOL_SOCKET, libc::SO_PASSCRED) => Ok(()),
+        _ => Err(Stop::PassThrough),
+    }
+}
+
+fn option(state: State, level: c_int, name: c_int) -> Outcome<c_int> {
+    match (level, name) {
+        (SOL_SOCKET, libc::SO_DOMAIN) => Ok(libc::AF_NETLINK),
+        (SOL_SOCKET, libc::SO_TYPE) => Ok(libc::SOCK_RAW),
+        (SOL_SOCKET, libc::SO_PROTOCOL) => Ok(state.protocol),
+        (SOL_NETLINK, _) => Ok(0),
+        _ => Err(Stop::PassThrough),
+    }
+}
+
+/// The kernel's answer is ready when the send returns, and musl reads it without waiting. The lab takes a request off
+/// the socket only after it has answered, so this waits for that.
+fn after_send(fd: Fd, sent: Result<usize>) -> Outcome<usize> {
+    const PATIENCE: Duration = Duration::from_secs(5);
+    let len = sent?;
+    let mut backoff = Backoff::new();
+    while fd.has_undelivered() && backoff.pause() < PATIENCE {
+        poll::await_input(fd, Duration::from_millis(1));
+    }
+    Ok(len)
+}
+
+/// # Safety
+/// As for `recvmsg`.
+unsafe fn receive_message([fd, header, flags, ..]: Arguments, next: impl Next) -> Outcome<usize> {
+    // SAFETY: as promised.
+    unsafe {
+        let given = user::read(header as *const msghdr)?;
+        let mut message = given;
+        message.msg_name = core::ptr::null_mut();
+        let len = next([fd, &raw mut message as usize, flags, 0, 0, 0])?;
+        (message.msg_name, message.msg_namelen) = (given.msg_name, given.msg_namelen);
+        if !given.msg_name.is_null() {
+            write_address(&address(0, 0), given.msg_name.cast(), &raw mut message.msg_namelen)?;
+        }
+        user::write(header as *mut msghdr, message)?;
+        Ok(len)
     }
 }

@@ -1,21 +1,21 @@
 //! What a `swrap run` does beyond setting variables: the relay, the LAN and the seal.
 
-use std::env;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::{env, io};
 
 use anyhow::{Context, Result, ensure};
-use lan::NameService;
+use lan::Lan;
 use lan::names::Names;
 use relay::Relay;
-use seal::Seal;
 use wire::Host;
+use wire::variable::{LOAD, SEAL, SEAL_LOADER};
 
 use crate::cli::LabOptions;
 use crate::host_options::HostOptions;
-use crate::library::WRAPPER;
+use crate::library::{self, is_wrapper};
 use crate::program::{self, CannotRun};
 use crate::settings::{self, KEPT_PRELOAD, Settings};
 
@@ -31,13 +31,12 @@ pub struct Plan<'a> {
 /// What runs in this process until it is dropped.
 pub struct Services {
     relay: Option<Relay>,
-    names: Option<NameService>,
-    supervisor: bool,
+    lan: Option<Lan>,
 }
 
 impl Services {
     pub fn is_empty(&self) -> bool {
-        self.relay.is_none() && self.names.is_none() && !self.supervisor
+        self.relay.is_none() && self.lan.is_none()
     }
 }
 
@@ -45,7 +44,8 @@ impl<'a> Plan<'a> {
     /// A name that is known stands for its host, if `host` gives none.
     pub fn new(host: &mut HostOptions, options: &'a LabOptions, command: &OsStr) -> Result<Self> {
         let joined = settings::directory(host.dir.clone(), libc::W_OK)?;
-        let (lan, is_sealed) = (options.lan || joined.as_deref().is_some_and(NameService::is_in), seal::is_sealed());
+        let lan = options.lan || joined.as_deref().is_some_and(Lan::is_in);
+        let is_sealed = env::var_os(SEAL).is_some_and(|folder| !folder.is_empty());
         if let Some(name) = &options.name {
             ensure!(lan, "--name {name}: hosts have names only in a network that was started with --lan");
             host.host = host.host.or_else(|| Names(joined.as_ref()?).host(name));
@@ -56,41 +56,65 @@ impl<'a> Plan<'a> {
             outcome => outcome.and_then(Result::err),
         };
         let puts_seal_on = !is_sealed && (asked || escape.is_some());
-        if puts_seal_on || options.faults {
+        if !is_sealed && (options.lan || options.faults) {
             shed_library()?;
         }
         Ok(Self { options, host: host.host.unwrap_or_else(settings::own_host), is_sealed, puts_seal_on, escape })
     }
 
-    pub fn start(self, settings: &Settings) -> Result<Services> {
-        let explain = |error: anyhow::Error| match &self.escape {
+    /// Whether the command will run under the seal.
+    pub fn is_sealed(&self) -> bool {
+        self.is_sealed || self.puts_seal_on
+    }
+
+    /// The command that starts the program `name`. The seal's loader goes first if the seal is to be put on.
+    pub fn command(&self, name: &OsStr) -> Result<Command> {
+        if !self.puts_seal_on {
+            return Ok(Command::new(name));
+        }
+        check_seccomp().map_err(|error| match &self.escape {
             Some(CannotRun::NeedsSeal(path, why)) => error.context(CannotRun::NeedsSeal(path.clone(), why)),
             _ => error,
-        };
-        let seal = self.puts_seal_on.then(|| Seal::prepare(&settings.library)).transpose().map_err(explain)?;
+        })?;
+        let folder = library::unpack_seal()?;
+        let mut order = OsString::from("-1,-1,");
+        order.push(program::find_or_explain(name)?);
+        let mut command = Command::new(folder.join(SEAL_LOADER));
+        command.arg0(name).env(SEAL, folder).env(LOAD, order);
+        Ok(command)
+    }
+
+    pub fn start(&self, settings: &Settings) -> Result<Services> {
         let services = Services {
             relay: self.options.faults.then(|| Relay::start(&settings.network)).transpose()?.flatten(),
-            names: self.options.lan.then(|| NameService::start(&settings.network)).transpose()?.flatten(),
-            supervisor: seal.is_some(),
+            lan: self.options.lan.then(|| Lan::start(&settings.network)).transpose()?.flatten(),
         };
-        self.options.name.iter().try_for_each(|name| Names(&settings.network).give(self.host, name))?;
-        // Last, so that the threads above are not sealed.
-        match seal {
-            Some(seal) => seal.apply(settings.environment()).map_err(explain)?,
-            None if self.is_sealed => seal::enrol(&settings.environment())?,
-            None => {}
+        if let Some(name) = &self.options.name {
+            Names(&settings.network).give(self.host, name)?;
         }
         Ok(services)
     }
 }
 
+/// Fails unless the kernel lets a process put a seccomp filter on itself.
+fn check_seccomp() -> Result<()> {
+    // SAFETY: the kernel refuses the null pointer if it gets that far, and so changes nothing.
+    let outcome = unsafe { libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, 0, 0_usize) };
+    let error = io::Error::last_os_error();
+    ensure!(
+        outcome == -1 && error.raw_os_error() == Some(libc::EFAULT),
+        "the seal needs seccomp filters, which are refused here: {error}"
+    );
+    Ok(())
+}
+
 /// Starts this program again without the library, if it has that, since we are to work on the Unix sockets beneath.
 fn shed_library() -> Result<()> {
     let list = env::var_os("LD_PRELOAD").unwrap_or_default();
-    if !settings::preloaded(&list).any(|entry| WRAPPER.is(entry)) {
+    if !settings::preloaded(&list).any(|entry| is_wrapper(entry)) {
         return Ok(());
     }
-    let others: Vec<_> = settings::preloaded(&list).filter(|entry| !WRAPPER.is(entry)).collect();
+    let others: Vec<_> = settings::preloaded(&list).filter(|entry| !is_wrapper(entry)).collect();
     let mut again = Command::new(env::current_exe().context("cannot find swrap itself")?);
     again
         .args(env::args_os().skip(1))

@@ -1,4 +1,4 @@
-//! The libraries that the command carries, and where they are unpacked.
+//! The files that the command carries, and where they are unpacked.
 
 use std::ffi::CString;
 use std::fs::{self, DirBuilder};
@@ -8,35 +8,39 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use wire::variable::{SEAL_LIBRARY, SEAL_LOADER};
 
 use crate::places;
 
-pub struct Carried {
-    pub name: &'static str,
-    bytes: &'static [u8],
+/// Files that are unpacked into one folder: each with its name, its mode and its bytes.
+type Carried = &'static [(&'static str, u32, &'static [u8])];
+
+const LIBRARY: &str = "libsocket_wrapper.so";
+static PLAIN: Carried = &[(LIBRARY, 0o644, include_bytes!(concat!(env!("OUT_DIR"), "/libsocket_wrapper.so")))];
+static SEAL: Carried = &[
+    (SEAL_LIBRARY, 0o644, include_bytes!(concat!(env!("OUT_DIR"), "/libswrap_sealed.so"))),
+    (SEAL_LOADER, 0o755, include_bytes!(concat!(env!("OUT_DIR"), "/swrap-loader"))),
+];
+
+/// Whether this entry of `LD_PRELOAD` is some version of the library.
+pub fn is_wrapper(entry: &[u8]) -> bool {
+    entry.rsplit(|&byte| byte == b'/').next().is_some_and(|name| name.starts_with(LIBRARY.as_bytes()))
 }
 
-macro_rules! carried {
-    ($name:literal) => {
-        Carried { name: $name, bytes: include_bytes!(concat!(env!("OUT_DIR"), "/", $name)) }
-    };
+/// The path of the plain library.
+pub fn unpack_plain() -> Result<PathBuf> {
+    Ok(unpack(PLAIN)?.join(LIBRARY))
 }
 
-pub static WRAPPER: Carried = carried!("libsocket_wrapper.so");
-/// Preloaded beside it on a LAN.
-pub static PROC_NET: Carried = carried!("libswrap_procnet.so");
-
-impl Carried {
-    /// Whether this entry of `LD_PRELOAD` is some version of the library.
-    pub fn is(&self, entry: &[u8]) -> bool {
-        entry.rsplit(|&byte| byte == b'/').next().is_some_and(|name| name.starts_with(self.name.as_bytes()))
-    }
+/// The folder that holds the seal's library and its loader.
+pub fn unpack_seal() -> Result<PathBuf> {
+    unpack(SEAL)
 }
 
-/// The path of a copy that only this user can change and that everybody can load. It stays for later runs, because
+/// The folder of a copy that only this user can change and that everybody can load. It stays for later runs, because
 /// a daemon may start a program long after we are gone.
-pub fn unpack(library: &Carried) -> Result<PathBuf> {
-    let version = format!("{:016x}", wire::hash::hash(0, library.bytes));
+fn unpack(files: Carried) -> Result<PathBuf> {
+    let version = format!("{:016x}", files.iter().fold(0, |sum, (.., bytes)| wire::hash::hash(sum, bytes)));
     let homes = |base: PathBuf| {
         // Somebody else may have taken the usual name, and any other that can be guessed.
         let spare = std::iter::once_with(|| {
@@ -46,7 +50,7 @@ pub fn unpack(library: &Carried) -> Result<PathBuf> {
         suffixes.map(move |suffix| base.join(format!("swrap-{}{suffix}", places::user())))
     };
     let mut homes = places::candidates().filter(|base| can_preload_from(base)).flat_map(homes);
-    homes.find_map(|home| unpack_in(&home, &version, library).ok()).context(
+    homes.find_map(|home| unpack_in(&home, &version, files).ok()).context(
         "cannot unpack the library: none of $TMPDIR, /tmp, /var/tmp and /dev/shm is writable, \
          executable and safe from other users",
     )
@@ -75,18 +79,20 @@ fn own_directory(path: &Path) -> Result<()> {
     places::set_mode(path, 0o755)
 }
 
-fn unpack_in(home: &Path, version: &str, library: &Carried) -> Result<PathBuf> {
+fn unpack_in(home: &Path, version: &str, files: Carried) -> Result<PathBuf> {
     let directory = home.join(version);
     own_directory(home)?;
     own_directory(&directory)?;
-    let path = directory.join(library.name);
-    let sound = |status: fs::Metadata| status.is_file() && is_ours_alone(&status) && status.mode() & 0o004 != 0;
-    if !(fs::symlink_metadata(&path).is_ok_and(sound) && fs::read(&path).is_ok_and(|content| content == library.bytes))
-    {
-        let mut file = tempfile::NamedTempFile::new_in(&directory)?;
-        file.write_all(library.bytes)?;
-        places::set_mode(file.path(), 0o644)?;
-        file.persist(&path)?;
+    for &(name, mode, bytes) in files {
+        let path = directory.join(name);
+        let sound = |status: fs::Metadata| status.is_file() && is_ours_alone(&status) && status.mode() & mode == mode;
+        if !(fs::symlink_metadata(&path).is_ok_and(sound) && fs::read(&path).is_ok_and(|content| content == bytes)) {
+            let mut file = tempfile::NamedTempFile::new_in(&directory)?;
+            file.write_all(bytes)?;
+            places::set_mode(file.path(), mode)?;
+            // The kernel runs no file that is open for writing, so it is closed before it gets its name.
+            file.into_temp_path().persist(&path)?;
+        }
     }
-    Ok(path)
+    Ok(directory)
 }

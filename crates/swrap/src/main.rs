@@ -36,7 +36,7 @@ fn main() -> ExitCode {
 fn act(action: Action) -> Result<()> {
     let output = match action {
         Action::Run { host, lab, command } => return run::run(host, &lab, &command),
-        Action::Env { host } => settings::Settings::new(&host, false)?.into_shell(),
+        Action::Env { host } => settings::Settings::new(&host, false, false)?.into_shell(),
         Action::Ls(options) => {
             let network = settings::existing(options.dir.clone())?;
             let view = || {

@@ -1,16 +1,13 @@
 //! The Unix sockets that belong to a network, and the processes that hold them, as `/proc` tells.
 
 use std::collections::{BTreeMap, HashMap};
-use std::ffi::OsStr;
 use std::fs;
-use std::os::unix::ffi::OsStrExt;
-
 use std::path::{Path, PathBuf};
 
-use seal::census::{holders, identity};
+use lan::census::{holders, identity, label_in, started_with};
 use serde::Serialize;
 use wire::bytes::Escaped;
-use wire::label::{self, Label};
+use wire::label::Label;
 use wire::{Name, Subnet, variable};
 
 use crate::settings::IPV4_NETWORK;
@@ -37,7 +34,6 @@ impl Process {
 /// A socket that is named in the network.
 pub struct Held {
     pub name: Name,
-    pub inode: u64,
     pub listening: bool,
     /// A stream with a peer.
     pub connected: bool,
@@ -50,32 +46,14 @@ fn proc(pid: u32, file: &str) -> PathBuf {
     Path::new("/proc").join(pid.to_string()).join(file)
 }
 
-fn started_with(pid: u32, variable: &str) -> Option<Vec<u8>> {
-    let environment = fs::read(proc(pid, "environ")).ok()?;
-    let value = environment
-        .split(|&byte| byte == 0)
-        .find_map(|entry| entry.strip_prefix(variable.as_bytes())?.strip_prefix(b"="));
-    value.map(Vec::from)
-}
-
 /// The name in the Unix address `path` of a socket of process `pid`, if it lies in the network with this identity.
 fn name_in(network: u64, pid: u32, path: &[u8]) -> Option<Name> {
-    if let Some(rest) = path.strip_prefix(b"@") {
-        let path = [b"\0", rest].concat();
-        let Label::Client(name) = Label::parse(&path)? else { return None };
-        return (*label::client(network, name) == *path).then_some(name);
+    // `/proc` shows the zero that begins an abstract name as an at sign.
+    let path = path.strip_prefix(b"@").map_or(path.into(), |rest| [b"\0", rest].concat());
+    match label_in(network, Some(pid), &path)? {
+        Label::Client(name) | Label::File { name, .. } => Some(name),
+        Label::Courier(_) => None,
     }
-    let Label::File { name, .. } = Label::parse(path)? else { return None };
-    let folder = Path::new(OsStr::from_bytes(path)).parent()?;
-    let inside = if folder.starts_with("/proc") || folder == Path::new(".") {
-        // Bound through a descriptor that is closed by now, so the variable must tell.
-        let given =
-            started_with(pid, "SOCKET_WRAPPER_DIR").map(|value| proc(pid, "cwd").join(OsStr::from_bytes(&value)));
-        given.and_then(identity).is_none_or(|given| given == network)
-    } else {
-        identity(proc(pid, "cwd").join(folder)) == Some(network)
-    };
-    inside.then_some(name)
 }
 
 /// Every socket of the network in `directory` that is held by a process that we may look into.
@@ -102,7 +80,6 @@ pub fn find(directory: &Path) -> Vec<Held> {
             name: name_in(network, *pids.first()?, rest.get(1..)?)?,
             listening: flags == LISTENING,
             connected: kind != DATAGRAM && state == CONNECTED,
-            inode,
             processes: pids.iter().copied().map(Process::new).collect(),
             subnet: started_with(*pids.first()?, IPV4_NETWORK)
                 .map_or(Some(Subnet::Loopback), |value| variable::subnet(&value)),

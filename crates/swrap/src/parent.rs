@@ -38,7 +38,7 @@ pub fn supervise(mut command: Command) -> io::Result<ExitStatus> {
         let child = command.spawn()?;
         let leads_session = libc::getsid(0) == libc::getpid();
         loop {
-            // Under the seal, orphans become our children too.
+            // As the first process of a container, we get its orphans too.
             let mut status = 0;
             while let ended @ 1.. = libc::waitpid(-1, &raw mut status, libc::WNOHANG) {
                 if ended == child.id() as i32 {

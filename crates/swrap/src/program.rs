@@ -4,12 +4,11 @@ use std::ffi::{CString, OsStr};
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::{env, fmt};
 
-use elf::ElfStream;
-use elf::endian::AnyEndian;
+use seal::program::{self, Elf, Linking, Program, START_LEN};
 
 use crate::{places, settings};
 
@@ -66,6 +65,19 @@ fn find(name: &OsStr) -> Option<PathBuf> {
         .find(runnable)
 }
 
+/// Like `find`, with the error that `execvp` would give.
+pub fn find_or_explain(name: &OsStr) -> Result<PathBuf, CannotRun> {
+    let exists = || env::split_paths(&env::var_os("PATH").unwrap_or_default()).any(|folder| folder.join(name).exists());
+    let errno = || match fs::metadata(name) {
+        _ if !name.as_bytes().contains(&b'/') && (name.is_empty() || !exists()) => {
+            io::Error::from_raw_os_error(libc::ENOENT)
+        }
+        Err(error) if name.as_bytes().contains(&b'/') => error,
+        _ => io::Error::from_raw_os_error(libc::EACCES),
+    };
+    find(name).ok_or_else(|| CannotRun::Failed(name.into(), errno()))
+}
+
 /// Fails if the program `name`, or its interpreter, would ignore the library. What cannot be found or read passes.
 pub fn check(name: &OsStr) -> Result<(), CannotRun> {
     let programs = std::iter::successors(find(name), |script| interpreter(script)).take(MOST_INTERPRETERS);
@@ -105,22 +117,47 @@ fn why_it_escapes(path: &Path) -> Option<CannotRun> {
         .or_else(|| why_its_code_escapes(path))
 }
 
+fn read_at<'a>(file: &File, room: &'a mut [u8], offset: u64) -> Option<&'a [u8]> {
+    file.read_at(room, offset).ok().map(|len| &room[..len])
+}
+
+fn is_go(file: &File, elf: &Elf<'_>) -> bool {
+    /// Go's linker puts this near the start of a program's data, also where it writes no note.
+    const BUILD_INFO: &[u8] = b"\xff Go buildinf:";
+    let mut room = vec![0; 64 << 10];
+    elf.segments().any(|segment| {
+        let len = room.len().min(segment.p_filesz as usize);
+        let start = read_at(file, &mut room[..len], segment.p_offset).unwrap_or_default();
+        match segment.p_type {
+            libc::PT_NOTE => program::has_go_note(start),
+            libc::PT_LOAD if segment.p_flags & libc::PF_W != 0 => start.chunks(16).any(|it| it.starts_with(BUILD_INFO)),
+            _ => false,
+        }
+    })
+}
+
 fn why_its_code_escapes(path: &Path) -> Option<CannotRun> {
-    let mut program = ElfStream::<AnyEndian, _>::open_stream(File::open(path).ok()?).ok()?;
-    let machine = if cfg!(target_arch = "x86_64") { elf::abi::EM_X86_64 } else { elf::abi::EM_AARCH64 };
-    let mut has_section = |name| matches!(program.section_header_by_name(name), Ok(Some(_)));
-    let go = [".go.buildinfo", ".note.go.buildid", ".gopclntab"].into_iter().any(&mut has_section);
-    // The loader has no interpreter either, but it does honour LD_PRELOAD.
-    let loader = path.file_name().is_some_and(|name| name.as_bytes().starts_with(b"ld-linux") || name == "ld.so");
-    let reasons = [
-        (go, "is a Go program, which makes its own system calls"),
-        (
-            !loader && !program.segments().iter().any(|segment| segment.p_type == elf::abi::PT_INTERP),
-            "is statically linked",
-        ),
-    ];
-    if program.ehdr.e_machine != machine || program.ehdr.class != elf::file::Class::ELF64 {
-        return Some(CannotRun::WouldEscape(path.into(), "is built for another architecture"));
-    }
-    reasons.into_iter().find(|(holds, _)| *holds).map(|(_, why)| CannotRun::NeedsSeal(path.into(), why))
+    let file = File::open(path).ok()?;
+    let [start, room] = &mut [[0; START_LEN]; 2];
+    let elf = match Program::of(read_at(&file, start, 0)?) {
+        Program::Native(elf) => elf,
+        Program::Compatible | Program::Foreign => {
+            return Some(CannotRun::WouldEscape(path.into(), "is built for another architecture"));
+        }
+        _ => return None,
+    };
+    // glibc's dynamic loader has no interpreter either, but it does honour LD_PRELOAD.
+    let is_loader = path.file_name().is_some_and(|name| name.as_bytes().starts_with(b"ld-linux") || name == "ld.so");
+    let why = match elf.dynamic_loader(room, |room, offset| read_at(&file, room, offset))? {
+        _ if is_go(&file, &elf) => "is a Go program, which makes its own system calls",
+        Linking::Static if !is_loader => "is statically linked",
+        linking @ Linking::Dynamic(loader)
+            if linking.is_glibc() != cfg!(target_env = "gnu")
+                && Path::new(OsStr::from_bytes(loader.to_bytes())).exists() =>
+        {
+            "is linked with another C library"
+        }
+        _ => return None,
+    };
+    Some(CannotRun::NeedsSeal(path.into(), why))
 }

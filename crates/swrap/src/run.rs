@@ -2,7 +2,6 @@
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
-use std::process::Command;
 
 use anyhow::{Context, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -21,15 +20,15 @@ pub fn run(mut options: HostOptions, lab: &LabOptions, words: &[OsString]) -> Re
     let plan = Plan::new(&mut options, lab, name)?;
     // Held from before there is a network to remove, and in every thread.
     let mask = parent::hold_signals();
-    let settings = Settings::new(&options, lab.lan)?;
+    let settings = Settings::new(&options, lab.lan, plan.is_sealed())?;
     for (name, value) in settings.variables.iter().filter(|_| options.verbose > 0) {
         eprintln!("swrap: {name}={}", Escaped(value.as_encoded_bytes()));
     }
     // The relay holds two descriptors for each connection.
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    let mut command = plan.command(name)?;
     let services = plan.start(&settings)?;
-    let mut command = Command::new(name);
     command.args(arguments).envs(settings.variables).env_remove(KEPT_PRELOAD);
     // SAFETY: the hook is async-signal-safe.
     unsafe {

@@ -6,11 +6,11 @@ use std::path::{self, Path, PathBuf};
 use std::{env, fs, io};
 
 use anyhow::{Context, Result, ensure};
-use lan::NameService;
+use lan::Lan;
 use wire::{Host, Subnet, variable};
 
 use crate::host_options::HostOptions;
-use crate::library::{self, PROC_NET, WRAPPER};
+use crate::library::{self, is_wrapper};
 use crate::places::FreshNetwork;
 
 const DIR: &str = "SOCKET_WRAPPER_DIR";
@@ -24,7 +24,6 @@ pub const IPV4_NETWORK: &str = "SOCKET_WRAPPER_IPV4_NETWORK";
 pub struct Settings {
     pub variables: Vec<(&'static str, OsString)>,
     pub network: PathBuf,
-    pub library: PathBuf,
     /// The network, if we made it.
     pub fresh: Option<FreshNetwork>,
 }
@@ -79,26 +78,21 @@ fn check_capture(path: &Path) -> Result<()> {
 }
 
 /// `LD_PRELOAD` with `library` last, since a sanitizer must be first, or in the place of another socket_wrapper.
-/// Its `companion` on a LAN follows.
-fn preload(library: &Path, companion: Option<&Path>) -> OsString {
-    let (old, ours) = (
-        env::var_os(KEPT_PRELOAD).or_else(|| env::var_os("LD_PRELOAD")).unwrap_or_default(),
-        library.as_os_str().as_bytes(),
-    );
-    let mut entries: Vec<_> = preloaded(&old).map(|entry| if WRAPPER.is(entry) { ours } else { entry }).collect();
+fn preload(library: &Path) -> OsString {
+    let old = env::var_os(KEPT_PRELOAD).or_else(|| env::var_os("LD_PRELOAD")).unwrap_or_default();
+    let ours = library.as_os_str().as_bytes();
+    let mut entries: Vec<_> = preloaded(&old).map(|entry| if is_wrapper(entry) { ours } else { entry }).collect();
     if !entries.contains(&ours) {
         entries.push(ours);
     }
-    entries.retain(|entry| !PROC_NET.is(entry));
-    entries.extend(companion.map(|path| path.as_os_str().as_bytes()));
     OsString::from_vec(entries.join(&b':'))
 }
 
 impl Settings {
-    /// `lan` says that the network is to become one, if it is none yet.
-    pub fn new(options: &HostOptions, lan: bool) -> Result<Self> {
+    /// `lan` says that the network is to become one, if it is none yet. `sealed` is about the command.
+    pub fn new(options: &HostOptions, lan: bool, sealed: bool) -> Result<Self> {
         let joined = directory(options.dir.clone(), libc::W_OK)?;
-        let lan = lan || joined.as_deref().is_some_and(NameService::is_in);
+        let lan = lan || joined.as_deref().is_some_and(Lan::is_in);
         ensure!(
             !lan || options.network != Some(Subnet::Loopback),
             "--network 127.0.0.0: a LAN's network is 10.53.57.0"
@@ -107,13 +101,13 @@ impl Settings {
         let enters = lan != env::var_os(LAN).is_some_and(|value| !value.is_empty())
             && (lan || options.dir.is_some() || joined.is_none());
         let capture = chosen("--pcap", options.pcap.clone(), PCAP_FILE, check_capture)?;
-        let library = library::unpack(&WRAPPER)?;
-        let companion = lan.then(|| library::unpack(&PROC_NET)).transpose()?;
+        // The seal puts its own library in at every `exec`.
+        let library = (!sealed).then(library::unpack_plain).transpose()?;
         let fresh = joined.is_none().then(FreshNetwork::new).transpose()?;
         let network = joined.or(fresh.as_ref().map(|fresh| fresh.path.clone())).unwrap_or_default();
         let text = |value: Option<String>| value.map(OsString::from);
         let variables = [
-            ("LD_PRELOAD", Some(preload(&library, companion.as_deref()))),
+            ("LD_PRELOAD", library.as_deref().map(preload)),
             (DIR, Some(network.clone().into())),
             (PCAP_FILE, capture.map(OsString::from)),
             (IFACE, text(options.host.map(|host| host.number().to_string()))),
@@ -132,16 +126,8 @@ impl Settings {
         Ok(Self {
             variables: variables.into_iter().filter_map(|(name, value)| Some((name, value?))).collect(),
             network,
-            library,
             fresh,
         })
-    }
-
-    /// The library's variables as the command will have them, each ended by a zero.
-    pub fn environment(&self) -> Vec<u8> {
-        let all = env::vars_os().chain(self.variables.iter().map(|(name, value)| (name.into(), value.clone())));
-        let ours = all.filter(|(name, _)| name.as_bytes().starts_with(b"SOCKET_WRAPPER_"));
-        ours.flat_map(|(name, value)| [name.as_bytes(), b"=", value.as_bytes(), b"\0"].concat()).collect()
     }
 
     /// `export` lines for a POSIX shell. A fresh network stays.

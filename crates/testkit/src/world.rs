@@ -22,7 +22,16 @@ pub fn release() -> &'static Path {
             return PathBuf::from(built).leak();
         }
         let target = std::env::var_os("CARGO_TARGET_DIR").map_or(project().join("target"), |dir| project().join(dir));
-        let build = ["build", "--release", "--workspace", "--exclude", "testkit"];
+        let build = [
+            "build",
+            "--release",
+            "--package",
+            "socket_wrapper",
+            "--package",
+            "socket_wrapper_noop",
+            "--package",
+            "swrap",
+        ];
         succeed(Command::new(env!("CARGO")).args(build).current_dir(project()));
         target.join("release").leak()
     })

@@ -1,7 +1,7 @@
 //! Sockets for `swrap`'s own use.
 //!
-//! Every call bears the library's seccomp mark. A relay that runs under a seal is asked things by that seal's
-//! supervisor, and would wait for it in turn if a call of its own were trapped.
+//! Every call bears the stack's seccomp mark and goes straight to the kernel. `swrap` may itself run under the library or
+//! the seal, and must still see the Unix sockets beneath.
 
 use std::ffi::c_int;
 use std::fs::{self, File};

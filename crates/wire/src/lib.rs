@@ -15,6 +15,7 @@ pub mod index;
 pub mod journal;
 pub mod kernel;
 pub mod label;
+pub mod lan;
 pub mod life;
 pub mod member;
 pub mod name;

@@ -30,7 +30,6 @@ pub const PRESENT: u32 = 4001;
 pub const PASSED: u32 = 0x5357_5054;
 /// The errno with which the seal's filter refuses an IP socket that is passed on.
 pub const SEALED: u32 = 4002;
-pub const TRANSLATED: u32 = 1;
 
 pub const LOAD: u16 = 0x20;
 pub const JUMP_IF_EQUAL: u16 = 0x15;

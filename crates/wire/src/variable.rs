@@ -64,6 +64,13 @@ pub fn quirks(value: &[u8]) -> Option<Quirks> {
     words.iter().find(|(word, _)| value.trim_ascii().eq_ignore_ascii_case(word.as_bytes())).map(|row| row.1)
 }
 
+/// This variable is set under the seal. It names the folder that holds the seal's library and its loader.
+pub const SEAL: &str = "SOCKET_WRAPPER_SEAL";
+pub const SEAL_LIBRARY: &str = "libsocket_wrapper.so";
+pub const SEAL_LOADER: &str = "loader";
+/// This variable tells the loader what to start, and the program never sees it.
+pub const LOAD: &str = "SOCKET_WRAPPER_LOAD";
+
 /// The stream socket in the directory at which `swrap` answers DNS for a LAN, in the framing of TCP.
 pub const NAME_SERVICE: &str = ".swrap.dns";
 

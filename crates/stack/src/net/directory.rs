@@ -53,15 +53,23 @@ impl Directory {
     /// Keeps the directory within reach of a process that is about to change its root.
     pub fn hold(self) -> Result<()> {
         if self.held().is_none() && process::owns_memory() {
-            let fd = self.open(libc::O_PATH)?.copy_high()?;
-            let identity = fd.status()?.identity;
-            HELD.set((self.location, fd.release(), identity));
+            self.adopt(self.open(libc::O_PATH)?.copy_high()?.release())?;
         }
         Ok(())
     }
 
+    /// Reaches the directory through the open `fd` from now on.
+    pub fn adopt(self, fd: Fd) -> Result<()> {
+        let identity = fd.status()?.identity;
+        fd.control(libc::F_SETFD, libc::FD_CLOEXEC as usize)?;
+        self.location.identity.store(identity, Relaxed);
+        HELD.set((self.location, fd, identity));
+        Ok(())
+    }
+
+    /// The descriptor that holds the directory open across a `chroot`.
     #[inline]
-    fn held(self) -> Option<Fd> {
+    pub fn held(self) -> Option<Fd> {
         let (location, fd, identity) = HELD.get()?;
         (location.path == self.location.path && fd.status().ok()?.identity == identity).then_some(fd)
     }

@@ -1,4 +1,4 @@
-//! One question to a socket at which `swrap` serves the network: the relay, or a LAN's name service.
+//! One question to a socket at which `swrap` serves the network: the relay, or a service of a LAN.
 
 use core::ffi::c_int;
 use core::time::Duration;
@@ -8,7 +8,7 @@ use crate::sys::errno::{EMFILE, ENETDOWN, ENOBUFS, ETIMEDOUT};
 use crate::sys::memory::Scratch;
 use crate::sys::time::Backoff;
 use crate::sys::user::Data;
-use crate::sys::{Fd, Result, limits, poll, section, socket};
+use crate::sys::{Errno, Fd, Result, limits, poll, section, socket};
 
 pub struct Service {
     pub file: &'static str,
@@ -42,20 +42,29 @@ impl Service {
             let (start, rest) = message.split_at_mut(head.len());
             start.copy_from_slice(head);
             body.copy_to(rest);
-            limits::despite(enclosed, || self.exchange(network, message, enclosed, answer)).map_err(|errno| {
-                network
-                    .settings
-                    .directory
-                    .report(format_args!("{} does not answer at {}: {errno}", self.title, self.file));
-                if errno == EMFILE { errno } else { ENETDOWN }
-            })
+            let exchange = || self.exchange(network, message, enclosed, answer);
+            limits::despite(enclosed, exchange).map_err(|errno| self.blame(network, errno))
         })
+    }
+
+    /// Connects `network.fd` to the service for good. `ENETDOWN` if there is none. Only in a section.
+    pub fn connect(&self, network: Network) -> Result<()> {
+        self.call(network, network.fd).map_err(|errno| self.blame(network, errno))
+    }
+
+    fn call(&self, network: Network, line: Fd) -> Result<()> {
+        Backoff::new()
+            .retry(Backoff::PATIENCE, || network.directory().reach(line, self.file.as_bytes(), socket::connect))
+    }
+
+    fn blame(&self, network: Network, errno: Errno) -> Errno {
+        network.settings.directory.report(format_args!("{} does not answer at {}: {errno}", self.title, self.file));
+        if errno == EMFILE { errno } else { ENETDOWN }
     }
 
     fn exchange(&self, network: Network, message: &[u8], enclosed: Option<Fd>, answer: &mut [u8]) -> Result<usize> {
         let line = socket::helper(self.kind)?;
-        let connect = || network.directory().reach(*line, self.file.as_bytes(), socket::connect);
-        Backoff::new().retry(Backoff::PATIENCE, connect)?;
+        self.call(network, *line)?;
         socket::send_enclosing(*line, message, enclosed)?;
         (0..WAITS).find(|_| poll::await_input(*line, WAIT)).ok_or(ETIMEDOUT)?;
         socket::take(*line, answer)

@@ -18,6 +18,7 @@ use crate::sys::{Fd, Result, section, socket};
 use crate::table::{arrival, class, entry};
 
 pub const SOCKET_FLAGS: c_int = SOCK_CLOEXEC | SOCK_NONBLOCK;
+const TYPE_BITS: c_int = 0xf;
 /// The types and protocols that Linux does not refuse as malformed.
 const TYPES: Range<c_int> = 0..11;
 const PROTOCOLS: Range<c_int> = 0..263;
@@ -32,7 +33,7 @@ pub fn socket(domain: c_int, kind: c_int, protocol: c_int) -> Outcome<Fd> {
         return Err(Stop::PassThrough);
     }
     let settings = config::current()?.ok_or(Stop::PassThrough)?;
-    if !TYPES.contains(&(kind & !SOCKET_FLAGS)) {
+    if !TYPES.contains(&(kind & TYPE_BITS)) {
         return Err(EINVAL.into());
     }
     let family = family(domain)?;

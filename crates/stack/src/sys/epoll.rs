@@ -2,7 +2,6 @@
 
 use core::ffi::c_int;
 
-use wire::Buffer;
 use wire::hash::file_identity;
 
 use super::call::raw;
@@ -56,7 +55,7 @@ pub fn holds(set: Fd, fd: Fd) -> bool {
 
 /// Whether `fd` is an epoll set, as far as `/proc` tells.
 pub fn is_set(fd: Fd) -> bool {
-    section::run(|| Path::of_descriptor("fd", fd).leads_to(b"anon_inode:[eventpoll]"))
+    section::run(|| Path::of_descriptor("fd", fd).read_link(&mut [0; 64]) == Ok(b"anon_inode:[eventpoll]"))
 }
 
 /// Calls `visit` with each entry of `set` and the identity of its file. It may run in a helper of `limits`.
@@ -66,21 +65,11 @@ pub fn for_each_entry(set: Fd, mut visit: impl FnMut(Entry, u64)) -> Result<()> 
 
 fn list(set: Fd, visit: &mut dyn FnMut(Entry, u64)) -> Result<()> {
     let listing = Path::of_descriptor("fdinfo", set).open(libc::O_RDONLY)?;
-    let (mut buffer, mut line, mut position) = ([0; 4096], Buffer::<128>::new(), 0);
-    loop {
-        let chunk = listing.read_at(&mut buffer, position)?;
-        for piece in chunk.split_inclusive(|&byte| byte == b'\n') {
-            line.put(piece);
-            if piece.ends_with(b"\n") {
-                Entry::parse(set, &line).into_iter().for_each(|(entry, file)| visit(entry, file));
-                line.truncate(0);
-            }
+    fs::for_each_line(*listing, &mut |line| {
+        if let Some((entry, file)) = Entry::parse(set, line) {
+            visit(entry, file);
         }
-        match chunk.len() {
-            0 => return Ok(()),
-            len => position += len as u64,
-        }
-    }
+    })
 }
 
 /// Runs `close`, which closes `fd`, and tells whether that was the last descriptor of its open file anywhere.

@@ -94,12 +94,11 @@ impl Path {
         open_at(self.base, self.c(), flags | libc::O_NOFOLLOW | libc::O_NONBLOCK, 0o600)
     }
 
-    /// Whether this is a link with the text `target`.
-    pub fn leads_to(&self, target: &[u8]) -> bool {
-        let mut text = [0_u8; 64];
-        // SAFETY: the path is a C string, and `text` is writable.
-        let len = unsafe { raw!(SYS_readlinkat, self.base.0, self.c().as_ptr(), text.as_mut_ptr(), text.len()) };
-        len.is_ok_and(|len| text.get(..len) == Some(target))
+    /// As much of the link's text as fits in `room`.
+    pub fn read_link<'a>(&self, room: &'a mut [u8]) -> Result<&'a [u8]> {
+        // SAFETY: the path is a C string, and `room` is writable.
+        let len = unsafe { raw!(SYS_readlinkat, self.base.0, self.c().as_ptr(), room.as_mut_ptr(), room.len()) }?;
+        Ok(room.get(..len).unwrap_or_default())
     }
 
     pub fn remove(&self) -> Result<()> {
@@ -171,6 +170,27 @@ pub fn for_each_entry(directory: Fd, mut visit: impl FnMut(&[u8])) -> Result<()>
         };
         while let Some(name) = next() {
             visit(name.to_bytes());
+        }
+    }
+}
+
+/// Calls `visit` with the start of each line of the open `file`. Needs the stack of a section.
+pub fn for_each_line(file: Fd, visit: &mut dyn FnMut(&Buffer<128>)) -> Result<()> {
+    let mut buffer = [0; 4096];
+    let mut line = Buffer::new();
+    let mut position = 0;
+    loop {
+        let chunk = file.read_at(&mut buffer, position)?;
+        for piece in chunk.split_inclusive(|&byte| byte == b'\n') {
+            line.put(piece);
+            if piece.ends_with(b"\n") {
+                visit(&line);
+                line.truncate(0);
+            }
+        }
+        match chunk.len() {
+            0 => return Ok(()),
+            len => position += len as u64,
         }
     }
 }

@@ -135,6 +135,8 @@ pub unsafe trait Zeroed {}
 unsafe impl Zeroed for AtomicU32 {}
 // SAFETY: an integer.
 unsafe impl Zeroed for u64 {}
+// SAFETY: an integer.
+unsafe impl Zeroed for usize {}
 // SAFETY: integers.
 unsafe impl Zeroed for wire::seccomp::Instruction {}
 // SAFETY: integers.

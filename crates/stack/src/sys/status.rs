@@ -23,7 +23,7 @@ pub struct Status {
 impl Status {
     /// It asks for no times, because that would make the next write to the file update them the slow way.
     #[inline(never)]
-    pub(super) fn of(base: c_int, path: &CStr, flags: c_int) -> Result<Self> {
+    pub fn of(base: c_int, path: &CStr, flags: c_int) -> Result<Self> {
         let wanted =
             libc::STATX_BASIC_STATS & !(libc::STATX_ATIME | libc::STATX_MTIME | libc::STATX_CTIME | libc::STATX_BLOCKS);
         let mut status = MaybeUninit::<libc::statx>::uninit();

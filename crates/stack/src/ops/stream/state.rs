@@ -7,7 +7,7 @@ use crate::socket::Socket;
 use crate::sys::poll;
 
 /// The TCP states that last on loopback, with the kernel's numbers.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     Established = 1,
     SynSent = 2,

@@ -1,4 +1,4 @@
-//! The socket at which the LAN's DNS is served. The library brings both UDP and TCP there, in the framing of TCP.
+//! A LAN's life: while the lab listens at its two sockets in the network's directory, the network is a LAN.
 
 use std::io::ErrorKind;
 use std::net::IpAddr;
@@ -8,12 +8,11 @@ use std::{fs, thread};
 
 use anyhow::{Context, Result};
 use unix::{Directory, Socket};
+use wire::lan::SERVICE;
 use wire::variable::NAME_SERVICE;
 
-use crate::dns;
 use crate::names::Names;
-
-const IDLE: Duration = Duration::from_secs(30);
+use crate::{dns, machine};
 
 /// The machine's name servers, as the value of `SOCKET_WRAPPER_LAN`. With none, resolvers ask the loopback.
 pub fn name_servers() -> String {
@@ -26,32 +25,26 @@ pub fn name_servers() -> String {
     if servers.is_empty() { "127.0.0.1,::1".into() } else { servers.join(",") }
 }
 
-/// While it lives, the network is a LAN.
-pub struct NameService(&'static Path);
+pub struct Lan(&'static Path);
 
-impl NameService {
-    /// `None` if the network has one already.
+impl Lan {
+    /// `None` if the network is a LAN already.
     pub fn start(network: &Path) -> Result<Option<Self>> {
+        let cannot_serve = || format!("cannot serve a LAN in {}", network.display());
         // If there is a socket and we can take its place, nobody serves it.
         let was_killed = Self::is_in(network);
-        let listener =
-            match Directory::open(network).and_then(|directory| directory.listen(NAME_SERVICE, libc::SOCK_STREAM)) {
-                Err(error) if error.kind() == ErrorKind::AddrInUse => return Ok(None),
-                outcome => outcome.with_context(|| format!("cannot serve DNS in {}", network.display()))?,
-            };
+        let directory = Directory::open(network).with_context(cannot_serve)?;
+        let questions = match directory.listen(SERVICE, libc::SOCK_SEQPACKET) {
+            Err(error) if error.kind() == ErrorKind::AddrInUse => return Ok(None),
+            outcome => outcome.with_context(cannot_serve)?,
+        };
+        let names = directory.listen(NAME_SERVICE, libc::SOCK_STREAM).with_context(cannot_serve)?;
         let network: &'static Path = network.to_owned().leak();
         if was_killed {
             Names(network).clear();
         }
-        let serve = move || loop {
-            let served = listener
-                .accept(0)
-                .and_then(|caller| thread::Builder::new().spawn(move || converse(Names(network), &caller)));
-            if served.is_err() {
-                thread::sleep(Duration::from_millis(10));
-            }
-        };
-        thread::Builder::new().name("dns".into()).spawn::<_, ()>(serve)?;
+        serve("dns", names, move |caller| answer_names(Names(network), caller))?;
+        serve("machines", questions, move |caller| machine::converse(network, caller))?;
         Ok(Some(Self(network)))
     }
 
@@ -60,14 +53,30 @@ impl NameService {
     }
 }
 
-impl Drop for NameService {
+impl Drop for Lan {
     fn drop(&mut self) {
         Names(self.0).clear();
-        let _ = fs::remove_file(self.0.join(NAME_SERVICE));
+        for file in [NAME_SERVICE, SERVICE] {
+            let _ = fs::remove_file(self.0.join(file));
+        }
     }
 }
 
-fn converse(names: Names<'_>, caller: &Socket) -> Option<()> {
+/// Has a thread of its own `converse` with each caller.
+fn serve(name: &str, listener: Socket, converse: impl Fn(&Socket) -> Option<()> + Copy + Send + 'static) -> Result<()> {
+    let accept_all = move || loop {
+        let served = listener.accept(0).and_then(|caller| thread::Builder::new().spawn(move || converse(&caller)));
+        if served.is_err() {
+            thread::sleep(Duration::from_millis(10));
+        }
+    };
+    thread::Builder::new().name(name.into()).spawn::<_, ()>(accept_all)?;
+    Ok(())
+}
+
+/// The stack brings both UDP and TCP questions here, in the framing of TCP.
+fn answer_names(names: Names<'_>, caller: &Socket) -> Option<()> {
+    const IDLE: Duration = Duration::from_secs(30);
     let read = |len: usize| {
         let mut bytes = vec![0; len];
         (len == 0 || caller.receive(&mut bytes, libc::MSG_WAITALL).ok()? == len).then_some(bytes)
