@@ -1,7 +1,11 @@
 //! Links the loader with no C library, at any address.
 
 fn main() {
-    for argument in ["-nostartfiles", "-nostdlib", "-static-pie", "-Wl,--no-dynamic-linker", "-Wl,-z,norelro"] {
-        println!("cargo::rustc-link-arg-bins={argument}");
+    println!("cargo::rustc-link-arg-bins=-nostartfiles");
+    // A debug build has std, and is only good for checking the code.
+    if std::env::var_os("CARGO_CFG_DEBUG_ASSERTIONS").is_none() {
+        for argument in ["-nostdlib", "-static-pie", "-Wl,--no-dynamic-linker", "-Wl,-z,norelro"] {
+            println!("cargo::rustc-link-arg-bins={argument}");
+        }
     }
 }

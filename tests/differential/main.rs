@@ -104,7 +104,10 @@ fn random_sequences_give_what_the_kernel_gives() {
 
 #[test]
 fn without_quirks_nearly_all_match_to_their_end() {
-    let mut tally = run("none", None);
+    check_floor(run("none", None));
+}
+
+fn check_floor(mut tally: BTreeMap<&str, u64>) {
     tally.remove(OLDER_LINUX);
     let (matched, all) = (tally.get(NO_DIFFERENCE).copied().unwrap_or(0), tally.values().sum::<u64>());
     // A short run may be unlucky.
@@ -114,15 +117,15 @@ fn without_quirks_nearly_all_match_to_their_end() {
 
 #[test]
 fn the_relay_makes_no_difference() {
-    if !body::is_library_only() {
-        run("none", Some(Way::Relayed));
-    }
+    run("none", Some(Way::Relayed));
 }
 
 #[test]
 fn a_static_program_under_the_seal_gets_the_same() {
-    if body::is_inside() || !body::is_library_only() && lab::can_seal() {
-        run("none", Some(Way::Sealed));
+    for way in [Way::Static, Way::Musl] {
+        if body::is_inside() || lab::can_run(way) {
+            check_floor(run("none", Some(way)));
+        }
     }
 }
 
@@ -137,17 +140,12 @@ fn run(quirks: &str, way: Option<Way>) -> BTreeMap<&'static str, u64> {
         return tally;
     }
     let (world, this) = (World::default(), std::env::current_exe().unwrap());
-    let mut kernel = world.on_kernel(&this);
+    let kernel = world.on_kernel(&this);
     let mut ours = way.map_or_else(|| world.under_library(&this), |way| world.by_way(way));
     ours.env("SOCKET_WRAPPER_QUIRKS", quirks);
-    if way == Some(Way::Sealed) {
-        // The supervisor sees the reads and writes of a stream only if it is captured.
-        ours.env("SOCKET_WRAPPER_PCAP_FILE", world.path("all.pcap")).env(worker::POLL_ONLY, "1");
-        kernel.env(worker::POLL_ONLY, "1");
-    }
     let workers = &mut [kernel, ours].map(Worker::start);
     let (first, count) =
-        (setting("SWRAP_SEED", 0), setting("SWRAP_SEQUENCES", 1000) / if way.is_some() { 10 } else { 1 });
+        (setting("SWRAP_SEED", 0), setting("SWRAP_SEQUENCES", 1000) / if way == Some(Way::Relayed) { 10 } else { 1 });
     let shown = std::env::var("SWRAP_SHOW").unwrap_or_default();
     let (mut failures, mut flukes) = (Vec::new(), 0);
     for seed in first..first + count {
@@ -164,7 +162,7 @@ fn run(quirks: &str, way: Option<Way>) -> BTreeMap<&'static str, u64> {
             None => {
                 flukes += 1;
                 // Past the runner's capture, so that a run that passes shows it too.
-                write!(std::io::stderr(), "seed {seed} differed once, and not again:\n{difference}").unwrap();
+                let _ = write!(std::io::stderr(), "seed {seed} differed once, and not again:\n{difference}");
             }
         }
     }

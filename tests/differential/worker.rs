@@ -11,9 +11,6 @@ use crate::calls::{Call, PORTS, Port, SLOTS, Step, Target, sequence};
 /// Each sequence gets ports of its own, so that it meets no closed connection of an earlier one.
 const FIXED_PORTS: std::ops::Range<u16> = 1024..32_000;
 
-/// Set for both workers when one is sealed, since the seal leaves `select` and epoll to the kernel.
-pub const POLL_ONLY: &str = "SWRAP_TEST_POLL_ONLY";
-
 struct Run {
     sockets: [Option<Sock>; SLOTS],
     first_port: u16,
@@ -64,15 +61,6 @@ impl Run {
     }
 
     fn readiness(&self) -> String {
-        if std::env::var_os(POLL_ONLY).is_some() {
-            let each = |socket: &Sock| format!("poll {:x}", socket.poll(POLLIN | POLLOUT | POLLRDHUP, 0));
-            return self
-                .sockets
-                .iter()
-                .map(|socket| socket.as_ref().map_or("-".into(), each))
-                .collect::<Vec<_>>()
-                .join(", ");
-        }
         let each = |socket: &Sock| {
             format!(
                 "poll {:x} select {:x}",

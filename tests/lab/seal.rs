@@ -1,12 +1,14 @@
-//! The seal's supervisor, with callers that are careless, interrupted or killed.
+//! The seal, with programs that are careless, interrupted, killed or damaged.
 
-use std::process::Command;
+use std::os::unix::fs::PermissionsExt;
 use std::ptr::null_mut;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use libc::*;
-use testkit::lab::{Way, can_seal, way};
+use testkit::lab::{Way, can_run};
 use testkit::*;
 
 /// Has `SIGUSR1` come every few milliseconds, to this thread, until the process ends.
@@ -15,21 +17,14 @@ fn pester(flags: c_int) {
     unsafe {
         let action = sigaction { sa_sigaction: ignore as *const () as usize, sa_flags: flags, ..std::mem::zeroed() };
         sigaction(SIGUSR1, &action, null_mut());
-        let thread = pthread_self();
+        let thread = pthread_self() as usize;
         std::thread::spawn(move || {
             loop {
                 sleep(Duration::from_millis(5));
-                pthread_kill(thread, SIGUSR1);
+                pthread_kill(thread as _, SIGUSR1);
             }
         });
     }
-}
-
-/// The supervisor's descriptors, and its private memory in KiB.
-fn supervisor() -> (usize, usize) {
-    // It has dealt with every death by the time that it answers a call.
-    udp("127.0.0.1:0").local();
-    usage(unsafe { getppid() })
 }
 
 bodies! { Sealed:
@@ -104,36 +99,60 @@ bodies! { Sealed:
         }
     }
 
-    fn the_supervisor_stays_level_while_its_callers_are_killed() {
-        let server = listener("127.0.0.1:0");
-        let (random, address, echo) = (&mut Random(1), server.local(), udp(&server.local()));
-        let _streams = spawn(|| loop {
-            let _ = server.accept().and_then(|(end, _)| end.send(&end.read(9)?, MSG_NOSIGNAL));
-        });
-        let _datagrams = spawn(|| loop {
-            let _ = echo.receive_message(9, 0, 0).and_then(|request| echo.send_to(&request.data, &request.from));
-        });
-        let exchange = |mark: u8| {
-            for socket in [SOCK_STREAM, SOCK_DGRAM].map(|kind| Sock::new(AF_INET, kind)) {
-                socket.connect(&address).and_then(|()| socket.write(&[mark])).unwrap();
-                while socket.poll(POLLIN, -1) != 0 && socket.read(9).unwrap() != [mark] {}
-            }
+    fn a_program_knows_its_own_file_and_name() {
+        let mut path = [0_u8; 4096];
+        let len = unsafe { readlink(c"/proc/self/exe".as_ptr(), path.as_mut_ptr().cast(), path.len()) } as usize;
+        let given = std::env::args().next().unwrap();
+        assert_eq!(std::fs::canonicalize(&given).unwrap().as_os_str().as_encoded_bytes(), &path[..len]);
+        assert!(path[len..].iter().all(|&byte| byte == 0));
+        assert_eq!(std::fs::metadata("/proc/self/exe").unwrap().len(), std::fs::metadata(&given).unwrap().len());
+        let name = std::fs::read_to_string("/proc/self/comm").unwrap();
+        assert!(given.rsplit('/').next().unwrap().starts_with(name.trim_end()), "{name}");
+    }
+
+    fn sigsys_can_be_handled_blocked_and_ignored() {
+        static CAUGHT: AtomicUsize = AtomicUsize::new(0);
+        extern "C" fn count(_: c_int) {
+            CAUGHT.fetch_add(1, Relaxed);
+        }
+        unsafe {
+            let (mut only, mut seen): (sigset_t, sigset_t) = std::mem::zeroed();
+            sigaddset(&mut only, SIGSYS);
+            assert_eq!(signal(SIGSYS, count as *const () as usize), SIG_DFL);
+            pthread_sigmask(SIG_BLOCK, &only, null_mut());
+            raise(SIGSYS);
+            pair_at("127.0.0.1:0");
+            assert_eq!(CAUGHT.load(Relaxed), 0);
+            pthread_sigmask(SIG_UNBLOCK, &only, &mut seen);
+            assert_eq!((sigismember(&seen, SIGSYS), sigismember(&seen, SIGSTKFLT), CAUGHT.load(Relaxed)), (1, 0, 1));
+            assert_eq!(signal(SIGSYS, SIG_IGN), count as *const () as usize);
+            raise(SIGSYS);
+            pair_at("127.0.0.1:0");
+        }
+    }
+
+    fn a_file_that_cannot_be_run_gets_the_kernels_errno() {
+        let own = std::fs::read(std::env::current_exe().unwrap()).unwrap();
+        let changed = |offset: usize, value: u8| {
+            let mut bytes = own[..65536].to_vec();
+            bytes[offset] = value;
+            bytes
         };
-        let mut abuse = |time: Duration| {
-            let (end, mut kills) = (Instant::now() + time, 0);
-            while Instant::now() < end {
-                let callers = [1, 2, 3].map(|mark| spawn(|| loop { exchange(mark) }));
-                sleep(Duration::from_micros(random.below(3000) as u64));
-                assert_eq!(callers.map(Child::kill), [SIGKILL; 3]);
-                kills += 3;
-            }
-            exchange(0);
-            (supervisor(), kills)
-        };
-        let time = Duration::from_secs(if way().is_some() { setting("SWRAP_SECONDS", 4) } else { 0 });
-        let ((early, _), (late, kills)) = (abuse(time / 4), abuse(time * 3 / 4));
-        println!("{kills} kills; (descriptors, KiB) {early:?} then {late:?}");
-        assert!(way() != Some(Way::Sealed) || late.0 <= early.0 + 2 && late.1 <= early.1 + 512);
+        for (bytes, mode, errno) in [
+            (own[..40].to_vec(), 0o755, ENOEXEC),
+            // The kind of file, the processor, and the size of an entry in the table of segments.
+            (changed(16, 1), 0o755, ENOEXEC),
+            (changed(18, 2), 0o755, ENOEXEC),
+            (changed(54, 9), 0o755, ENOEXEC),
+            (own.clone(), 0o644, EACCES),
+            (b"#!/missing\n".to_vec(), 0o755, ENOENT),
+            (b"#!./file\n".to_vec(), 0o755, ELOOP),
+        ] {
+            std::fs::write("file", bytes).unwrap();
+            std::fs::set_permissions("file", PermissionsExt::from_mode(mode)).unwrap();
+            let list = [c"./file".as_ptr(), std::ptr::null()];
+            assert_eq!(outcome(unsafe { execve(list[0], list.as_ptr(), list[1..].as_ptr()) }), Err(errno));
+        }
     }
 }
 
@@ -141,9 +160,9 @@ bodies! { Sealed:
 fn a_cleared_environment_leads_to_the_same_host_and_nothing_leads_out() {
     if !body::is_inside() {
         let world = World::default();
-        if can_isolate() && can_seal() {
+        if can_isolate() && can_run(Way::Static) {
             let mut command = world.in_lab(&["--seal", "--host", "10"]);
-            command.args(["setsid", "-w", "env", "-i", "SWRAP_TEST_BODY=1"]).arg(lab::static_twin());
+            command.args(["setsid", "-w", "env", "-i", "SWRAP_TEST_BODY=1"]).arg(lab::executable(Way::Static).unwrap());
             assert!(succeed(&mut body::rerun(command)).contains("1 passed"));
             assert!(world.path("net/T0A0007").exists());
         }
@@ -160,23 +179,23 @@ fn a_cleared_environment_leads_to_the_same_host_and_nothing_leads_out() {
     std::mem::forget(listener("0.0.0.0:7"));
 }
 
-bodies! { Contract:
-    fn when_the_supervisor_is_killed_calls_fail() {
-        if after_exec().is_some() {
-            let server = listener("127.0.0.1:7");
-            let supervisor = unsafe { getppid() };
-            // The command dies with its parent, but what it has forked does not.
-            match unsafe { fork() } {
-                0 => println!("\naccept: {:?}, socket: {:?}", server.accept().err(), outcome(unsafe { socket(AF_INET, SOCK_DGRAM, 0) })),
-                _ => _ = (sleep(Duration::from_millis(50)), unsafe { kill(supervisor, SIGKILL) }),
-            }
-            unsafe { _exit(0) }
-        }
-        if can_seal() {
-            let mut command = Command::new(lab::swrap());
-            command.args(["run", "--seal", "env", "-u", "LD_PRELOAD"]).arg(std::env::current_exe().unwrap());
-            let report = body::rerun(command).env("SWRAP_TEST_NOTE", "").output().unwrap().stdout;
-            assert!(String::from_utf8(report).unwrap().contains(&format!("accept: Some({ENOSYS}), socket: Err({ENOSYS})")));
-        }
+#[test]
+fn a_static_daemon_outlives_its_swrap_run() {
+    let world = World::default();
+    if !can_run(Way::Static) {
+        return;
+    }
+    let program = world.compile("tests/c/sealed.c", &["-static"]);
+    let run = |word| succeed(world.in_lab(&["--seal"]).arg(&program).arg(word));
+    run("serve");
+    assert_eq!(run("ask"), "answer\n");
+}
+
+#[test]
+fn a_debugger_finds_a_static_program_in_place() {
+    let world = World::default();
+    if can_run(Way::Static) {
+        let program = world.compile("tests/c/sealed.c", &["-static", "-no-pie"]);
+        assert_eq!(succeed(world.in_lab(&["--seal"]).arg(&program).arg("trace")), "in place\n");
     }
 }

@@ -161,7 +161,7 @@ bodies! { Linux:
             let (mut payloads, mut names) = ([[0; 28]; 70], [[0; 28]; 70]);
             let mut messages = batch(&mut payloads, &mut names);
             assert_eq!(unsafe { recvmmsg(receiver.fd(), messages.as_mut_ptr(), 4, 0, std::ptr::null_mut()) }, 4);
-            assert_eq!(unsafe { recvmmsg(receiver.fd(), messages[4..].as_mut_ptr(), 66, MSG_WAITFORONE, std::ptr::null_mut()) }, 56);
+            assert_eq!(unsafe { recvmmsg(receiver.fd(), messages[4..].as_mut_ptr(), 66, MSG_WAITFORONE as _, std::ptr::null_mut()) }, 56);
             for index in 0..60 {
                 let from = ["[::ffff:127.0.0.1]:4001", "[::1]:4002"][index / 30];
                 assert_eq!((usize::from(payloads[index][1]), decode(&names[index]), messages[index].msg_len), (index % 30, from.into(), 2));

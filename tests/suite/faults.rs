@@ -13,8 +13,8 @@ fn mount_tmpfs(path: &str, flags: c_ulong, options: &str) {
         .unwrap();
 }
 
-fn set_limit(resource: __rlimit_resource_t, most: u64) {
-    assert_eq!(unsafe { setrlimit(resource, &rlimit { rlim_cur: most, rlim_max: most }) }, 0);
+fn set_limit(resource: impl Into<i64>, most: u64) {
+    assert_eq!(unsafe { setrlimit(resource.into() as _, &rlimit { rlim_cur: most, rlim_max: most }) }, 0);
 }
 
 fn assert_one_line(wanted: &[&str], work: impl FnOnce()) {

@@ -3,8 +3,8 @@
 use libc::*;
 use testkit::*;
 
-fn set_limit(resource: __rlimit_resource_t, soft: u64, hard: u64) {
-    assert_eq!(unsafe { setrlimit(resource, &rlimit { rlim_cur: soft, rlim_max: hard }) }, 0);
+fn set_limit(resource: impl Into<i64>, soft: u64, hard: u64) {
+    assert_eq!(unsafe { setrlimit(resource.into() as _, &rlimit { rlim_cur: soft, rlim_max: hard }) }, 0);
 }
 
 /// Lowers the hard limit too, and takes every number below it.
@@ -71,7 +71,7 @@ bodies! { Linux:
             request.ifr_name[..4].copy_from_slice(&b"lo:1".map(|letter| letter as c_char));
             request.ifr_ifru.ifru_addr = unsafe { std::mem::transmute::<[u8; 16], sockaddr>(encode("127.0.0.9:0").try_into().unwrap()) };
             let socket = Sock::new(AF_INET, SOCK_DGRAM);
-            [SIOCSIFADDR, SIOCGIFFLAGS, SIOCSIFFLAGS, SIOCGIFADDR].into_iter().for_each(|it| assert_eq!(unsafe { ioctl(socket.fd(), it, &mut request) }, 0));
+            [SIOCSIFADDR, SIOCGIFFLAGS, SIOCSIFFLAGS, SIOCGIFADDR].into_iter().for_each(|it| assert_eq!(unsafe { ioctl(socket.fd(), it as _, &mut request) }, 0));
             assert_eq!(unsafe { request.ifr_ifru.ifru_addr.sa_data[2..6].to_vec() }, [127, 0, 0, 9]);
         }
     }

@@ -77,10 +77,10 @@ bodies! { Contract:
 
     fn only_the_first_peek_waits_through_a_signal() {
         extern "C" fn ignore(_: c_int) {}
-        let ((client, server), this) = (quic_pair(), unsafe { pthread_self() });
+        let ((client, server), this) = (quic_pair(), unsafe { pthread_self() as usize });
         let action = sigaction { sa_sigaction: ignore as *const () as usize, ..unsafe { std::mem::zeroed() } };
         unsafe { sigaction(SIGCHLD, &action, std::ptr::null_mut()) };
-        let interrupt = || _ = unsafe { pthread_kill(this, SIGCHLD) };
+        let interrupt = || _ = unsafe { pthread_kill(this as _, SIGCHLD) };
         let interrupt_and_send = || woken(interrupt, || _ = client.write(b"hello"));
         assert_eq!(woken(|| server.recv(9, MSG_PEEK), interrupt_and_send), Ok(b"hello".into()));
         assert_eq!((server.read(9), woken(|| server.recv(9, MSG_PEEK), interrupt)), (Ok(b"hello".into()), Err(EINTR)));

@@ -8,12 +8,9 @@ use testkit::*;
 
 const ALL: i16 = POLLIN | POLLOUT | POLLRDHUP;
 
-/// The events of `socket` among `asked`, on which all three interfaces must agree. The seal translates only `poll`.
+/// The events of `socket` among `asked`, on which all three interfaces must agree.
 pub fn seen(socket: &Sock, asked: i16) -> i16 {
     let events = socket.poll(asked, 0);
-    if lab::way() == Some(lab::Way::Sealed) {
-        return events;
-    }
     assert_eq!(Epoll::of(socket, asked.into()).wait(0), events.into());
     let selected = [(POLLIN, POLLIN | POLLHUP | POLLERR), (POLLOUT, POLLOUT | POLLERR)]
         .map(|(kind, counts)| if events & counts != 0 { kind } else { 0 });
@@ -189,7 +186,7 @@ bodies! { Linux:
 
     fn a_signal_mask_holds_for_the_whole_of_a_wait() {
         extern "C" fn ignore(_: c_int) {}
-        let ((client, _), this) = (pair(), unsafe { pthread_self() });
+        let ((client, _), this) = (pair(), unsafe { pthread_self() as usize });
         let (mut blocked, open): (sigset_t, sigset_t) = unsafe { std::mem::zeroed() };
         let (set, time) = (Epoll::of(&client, 0), timespec { tv_sec: 9, tv_nsec: 0 });
         let waits: [&dyn Fn() -> c_long; 3] = unsafe {
@@ -203,7 +200,7 @@ bodies! { Linux:
             ]
         };
         for wait in waits {
-            assert_eq!(woken(|| outcome(wait()), || _ = unsafe { pthread_kill(this, SIGUSR1) }), Err(EINTR));
+            assert_eq!(woken(|| outcome(wait()), || _ = unsafe { pthread_kill(this as _, SIGUSR1) }), Err(EINTR));
         }
     }
 

@@ -166,7 +166,8 @@ bodies! { Linux:
         let ((client, server), mut rooms) = (pair(), [[0_u8; 2]; 4]);
         client.set_raw(SOL_SOCKET, SO_RCVTIMEO, &[1_i64, 0].map(i64::to_ne_bytes).concat()).unwrap();
         let mut parts = rooms.each_mut().map(|room| iovec { iov_base: room.as_mut_ptr().cast(), iov_len: 2 });
-        let mut message = msghdr { msg_iov: parts.as_mut_ptr(), msg_iovlen: 4, ..unsafe { std::mem::zeroed() } };
+        let mut message: msghdr = unsafe { std::mem::zeroed() };
+        (message.msg_iov, message.msg_iovlen) = (parts.as_mut_ptr(), 4);
         server.write(b"abc").unwrap();
         let len = std::thread::scope(|scope| {
             scope.spawn(|| (std::thread::sleep(std::time::Duration::from_millis(30)), server.write(b"defg").unwrap()));

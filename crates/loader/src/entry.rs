@@ -52,24 +52,42 @@ unsafe extern "C" fn relocate(base: usize, mut dynamic: *const [usize; 2]) {
     }
 }
 
-/// The value of `LOAD`: the program's open file, or -1 to put the seal on first; the network's open directory, or -1;
-/// and the program's path.
-fn parse_order(order: &[u8]) -> Option<(Fd, Fd, &CStr)> {
-    let mut parts = order.splitn(3, |&byte| byte == b',');
-    let mut descriptor = || str::from_utf8(parts.next()?).ok()?.parse().map(Fd).ok();
-    Some((descriptor()?, descriptor()?, CStr::from_bytes_until_nul(parts.next()?).ok()?))
+/// The value of `LOAD` has these, with commas between them.
+struct Order<'a> {
+    /// The program's open file, or -1 to put the seal on first.
+    file: Fd,
+    /// The network's open directory, or -1.
+    directory: Fd,
+    is_for_debugger: bool,
+    path: &'a CStr,
+}
+
+fn parse_order(order: &[u8]) -> Option<Order<'_>> {
+    let mut parts = order.splitn(4, |&byte| byte == b',');
+    let mut number = || str::from_utf8(parts.next()?).ok()?.parse().ok();
+    Some(Order {
+        file: Fd(number()?),
+        directory: Fd(number()?),
+        is_for_debugger: number()? == 1,
+        path: CStr::from_bytes_until_nul(parts.next()?).ok()?,
+    })
 }
 
 unsafe extern "C" fn main(start: *mut usize) -> ! {
     // SAFETY: `_start` passes the first stack pointer.
     let mut stack = unsafe { FirstStack::new(start) };
-    let Some((file, directory, path)) = stack.take_variable(LOAD).and_then(|order| parse_order(order)) else {
+    let Some(Order { file, directory, is_for_debugger, path }) =
+        stack.take_variable(LOAD).and_then(|order| parse_order(order))
+    else {
         fail(2, format_args!("this is the loader of swrap run --seal, and is not run by hand"))
     };
     if file.0 < 0 {
         launch::launch(&stack, path);
     }
     let entry = load::load(&mut stack, file, directory, path);
+    if is_for_debugger && let Err(errno) = seal::debugger::stop() {
+        fail(126, format_args!("the program cannot be traced: {errno}"));
+    }
     // SAFETY: the program is in place, and expects the first stack and no function to call at its exit.
     unsafe {
         #[cfg(target_arch = "x86_64")]

@@ -8,9 +8,10 @@ use libc::{PROT_EXEC, PROT_READ, PROT_WRITE};
 use stack::log::log;
 use stack::raw;
 use stack::sys::errno::ENOMEM;
+use stack::sys::memory::Scratch;
 use stack::sys::{Result, memory};
 
-use crate::rewrite::{self, Code, Places, Plan, REACH};
+use crate::rewrite::{self, Code, JUMP_LEN, Places, Plan, REACH};
 use crate::{gate, trap};
 
 /// Room for the stubs of one piece of code. Only the pages that are used cost anything.
@@ -69,31 +70,42 @@ fn map_near(code: &Range<usize>) -> Result<usize> {
 /// Tells whether every call that the stack needs has been rewritten.
 fn rewrite_calls(code: &Range<usize>) -> Result<bool> {
     let gate = gate::open();
-    // SAFETY: the code is mapped, and each slice of it is dropped before it is changed.
-    let bytes = || unsafe { core::slice::from_raw_parts(code.start as *const u8, code.len()) };
-    let Some(first) = rewrite::find_call(bytes(), 0) else { return Ok(true) };
+    // SAFETY: the code is mapped, and the slice is not used once the code changes.
+    let bytes = unsafe { core::slice::from_raw_parts(code.start as *const u8, code.len()) };
+    let Some(first) = rewrite::find_call(bytes, 0) else { return Ok(true) };
     let room = map_near(code)?;
     let mut places = Places { gate_pointer: room, stub: room + size_of::<usize>() };
+    let mut original = Code { bytes, address: code.start, free_from: 0 };
     let mut is_complete = true;
-    // SAFETY: the room is ours. The code stays readable and executable, and no thread runs it yet.
-    unsafe {
-        memory::protect(code.clone(), CHANGEABLE)?;
-        (room as *mut usize).write(gate);
-        for offset in core::iter::successors(Some(first), |offset| rewrite::find_call(bytes(), offset + 1)) {
-            match rewrite::plan(Code { bytes: bytes(), address: code.start }, offset, places, gate::wants) {
-                Plan::Leave => {}
-                Plan::Replace { offset, jump, stub } if places.stub + stub.len() <= room + STUB_ROOM => {
-                    store(places.stub, &stub);
-                    store(code.start + offset, &jump);
-                    places.stub += stub.len();
-                }
-                _ => {
-                    log!(TRACE, "seal", "the system call at {:#x} cannot be rewritten", code.start + offset);
-                    is_complete = false;
-                }
+    // Every call is planned from the original code, so the jumps are only noted for now. Each is an offset and bytes.
+    let mut notes = Scratch::new(STUB_ROOM)?;
+    let notes = notes.cells::<[usize; 2]>();
+    let mut count = 0;
+    for offset in core::iter::successors(Some(first), |offset| rewrite::find_call(bytes, offset + 1)) {
+        match (rewrite::plan(original, offset, places, gate::wants), notes.get_mut(count)) {
+            (Plan::Leave, _) => {}
+            (Plan::Replace { moved, jump, stub }, Some(note)) if places.stub + stub.len() <= room + STUB_ROOM => {
+                // SAFETY: the room is ours.
+                unsafe { store(places.stub, &stub) };
+                places.stub += stub.len();
+                original.free_from = moved.end;
+                *note = [moved.start, jump.iter().rev().fold(0, |word, &byte| word << 8 | usize::from(byte))];
+                count += 1;
+            }
+            _ => {
+                log!(TRACE, "seal", "the system call at {:#x} cannot be rewritten", code.start + offset);
+                is_complete = false;
             }
         }
+    }
+    // SAFETY: the room is ours. The code stays readable and executable, and no thread runs it yet.
+    unsafe {
+        (room as *mut usize).write(gate);
         memory::protect(room..room + STUB_ROOM, PROT_READ | PROT_EXEC)?;
+        memory::protect(code.clone(), CHANGEABLE)?;
+        for &[offset, jump] in notes.iter().take(count) {
+            store(code.start + offset, jump.to_le_bytes().get(..JUMP_LEN).unwrap_or_default());
+        }
         memory::protect(code.clone(), PROT_READ | PROT_EXEC)?;
     }
     Ok(is_complete)

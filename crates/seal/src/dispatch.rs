@@ -11,7 +11,7 @@ use stack::sys::{Fd, Result};
 use crate::exec::{self, Request};
 use crate::loaded::{self, LOADED};
 use crate::program::{Program, START_LEN};
-use crate::{files, kernel, machine, netlink, signals};
+use crate::{debugger, files, kernel, machine, netlink, signals};
 
 #[cfg(target_arch = "x86_64")]
 use libc::{
@@ -32,7 +32,8 @@ mod missing {
 }
 
 /// The calls that the seal answers, beyond those of the stack.
-const ANSWERED: [i64; 7] = [
+const ANSWERED: [i64; 8] = [
+    libc::SYS_ptrace,
     libc::SYS_execve,
     libc::SYS_execveat,
     libc::SYS_rt_sigaction,
@@ -136,14 +137,15 @@ unsafe fn own_answer(number: i64, arguments: Arguments, next: impl Next) -> Outc
             libc::SYS_rt_sigaction => return apart(|| signals::set_action(arguments, next)),
             libc::SYS_rt_sigprocmask => return apart(|| signals::set_mask(arguments, next)),
             libc::SYS_uname => return apart(|| machine::uname(arguments, next)),
+            libc::SYS_ptrace => return debugger::ptrace(a),
             libc::SYS_ioctl => return machine::interfaces(arguments),
             libc::SYS_socket if a as c_int == libc::AF_NETLINK => {
                 return apart(|| netlink::open(b as c_int, c as c_int));
             }
             libc::SYS_openat => return files::open(arguments, 1, next),
             SYS_OPEN => return files::open(arguments, 0, next),
-            libc::SYS_readlinkat => return files::read_link(arguments, 1, next),
-            SYS_READLINK => return files::read_link(arguments, 0, next),
+            libc::SYS_readlinkat => return files::read_link(arguments, 1),
+            SYS_READLINK => return files::read_link(arguments, 0),
             libc::SYS_newfstatat => return files::status(arguments, 1, d, next),
             libc::SYS_statx => return files::status(arguments, 1, c, next),
             SYS_STAT => return files::status(arguments, 0, 0, next),

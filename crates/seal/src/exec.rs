@@ -20,7 +20,7 @@ use crate::loaded::{self, LOADED};
 use crate::program::{Linking, Program, START_LEN};
 use crate::spare::{self, Spare};
 use crate::variables::{self, Preload};
-use crate::{kernel, signals};
+use crate::{debugger, kernel, signals};
 
 const PATH_LEN: usize = libc::PATH_MAX as usize;
 /// The kernel follows so many `#!` lines.
@@ -73,8 +73,9 @@ pub unsafe fn execute(request: Request) -> Errno {
 unsafe fn checked_len(list: usize) -> Result<usize> {
     let mut len = 0;
     // SAFETY: any bytes are an address.
+    let entry_at = |index| unsafe { user::read((list as *const usize).wrapping_add(index)) };
     while list != 0
-        && let entry @ 1.. = unsafe { user::read((list as *const usize).wrapping_add(len)) }?
+        && let entry @ 1.. = entry_at(len)?
     {
         user::check(entry as _, 1, user::Access::Read)?;
         len += 1;
@@ -155,6 +156,9 @@ unsafe fn prepare_and_run(
     }
     if let Way::Outside(why) = way {
         log!(ERROR, "exec", "{} {why}, so it cannot be taken in and gets no IP socket", Escaped(path.to_bytes()));
+    }
+    if debugger::take_request() {
+        debugger::ask_to_be_traced()?;
     }
     run(Request { environment: environment.finish(), ..request }, spare)
 }
@@ -336,7 +340,8 @@ impl Loader {
         spare: &Spare,
     ) -> Result<core::convert::Infallible> {
         let mut order = Buffer::<{ PATH_LEN + 64 }>::new();
-        let _ = write!(order, "{LOAD}={},{},", file.0, self.base.map_or(-1, |base| base.0));
+        let directory = self.base.map_or(-1, |base| base.0);
+        let _ = write!(order, "{LOAD}={},{directory},{},", file.0, u8::from(debugger::take_request()));
         if name.overflowed() {
             return Err(ENOENT);
         }

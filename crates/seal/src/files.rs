@@ -1,6 +1,7 @@
 //! The files in `/proc` that must not be the kernel's: the program's own `exe`, and a LAN host's `net`.
 //!
-//! Each call is first made as it was asked. That proves that the path can be read, and costs all other files next to nothing.
+//! Most calls are first made as they were asked. That proves that the path can be read, and costs all
+//! other files next to nothing.
 
 use core::ffi::c_int;
 
@@ -82,13 +83,15 @@ fn open_in_proc(
 ///
 /// # Safety
 /// As for the system call.
-pub unsafe fn read_link(arguments: Arguments, index: usize, next: impl Next) -> Outcome<usize> {
-    let result = next(arguments);
-    // SAFETY: as promised.
-    let program = unsafe { path_in_proc(&arguments, index, result) }.and_then(program_at);
-    let (Some(program), Ok(_), Some(&[buffer, len, ..])) = (program, result, arguments.get(index + 1..)) else {
-        return Ok(result?);
+pub unsafe fn read_link(arguments: Arguments, index: usize) -> Outcome<usize> {
+    let (Some(_), Some(&[path, buffer, len, ..])) = (LOADED.get(), arguments.get(index..)) else {
+        return Err(Stop::PassThrough);
     };
+    // The kernel must not go first here, since it would leave the loader's longer path in the buffer.
+    let readable = user::check(path as _, 1, user::Access::Read).map(|()| 0);
+    // SAFETY: as promised.
+    let program = unsafe { path_in_proc(&arguments, index, readable) }.and_then(program_at);
+    let program = program.filter(|_| len as c_int > 0).ok_or(Stop::PassThrough)?;
     let link = program.link.get(..len as u32 as usize).unwrap_or(program.link);
     // SAFETY: the caller offers `len` bytes at `buffer`.
     unsafe { user::slice_mut(buffer as *mut u8, link.len()) }?.copy_from_slice(link);

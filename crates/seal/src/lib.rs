@@ -22,6 +22,7 @@ mod machine;
 mod netlink;
 pub mod signals;
 
+pub mod debugger;
 pub mod filter;
 pub mod kernel;
 pub mod loaded;

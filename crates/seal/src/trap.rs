@@ -64,7 +64,9 @@ fn arguments(context: &libc::ucontext_t) -> Arguments {
 
 #[cfg(target_arch = "x86_64")]
 fn set_result(context: &mut libc::ucontext_t, result: usize) {
-    context.uc_mcontext.gregs[libc::REG_RAX as usize] = result as i64;
+    if let Some(rax) = context.uc_mcontext.gregs.get_mut(libc::REG_RAX as usize) {
+        *rax = result as i64;
+    }
 }
 
 #[cfg(target_arch = "aarch64")]

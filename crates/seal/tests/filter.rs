@@ -1,40 +1,40 @@
-//! The filter's verdicts, worked out without the kernel.
+//! The filters' verdicts, worked out without the kernel.
 
 use libc::*;
-use seal::filter::{self, ARCHITECTURE, WATCHED};
-use wire::seccomp::{ALLOW, Call, ERRNO, NOTIFY, mark, verdict};
+use seal::filter::Filter;
+use stack::sys::arch::AUDIT_ARCHITECTURE;
+use wire::seccomp::{ALLOW, Call, ERRNO, PASSED, mark, verdict};
 
-fn judge(architecture: u32, number: c_long, first: [u64; 2]) -> u32 {
-    let call = Call { number: number as u32, architecture, arguments: [first[0], first[1], 0, 0, 0, 0] };
-    verdict(&filter::build(), &call).unwrap()
+fn judge(architecture: u32, number: c_long, [first, second]: [u64; 2], mark: u32) -> u32 {
+    let call = Call { number: number as u32, architecture, arguments: [first, second, 0, 0, 0, u64::from(mark) << 32] };
+    verdict(&Filter::for_tree(), &call).unwrap()
 }
 
 #[test]
 fn no_socket_that_leads_off_the_machine_reaches_the_kernel() {
     let foreign = if cfg!(target_arch = "x86_64") { (0x4000_0003, 359) } else { (0x4000_0028, 281) };
-    for domain in (0..64).filter(|domain| ![AF_UNIX, AF_NETLINK, AF_ALG].contains(domain)) {
-        for (architecture, number) in [(ARCHITECTURE, SYS_socket), (ARCHITECTURE, SYS_socket | 1 << 30), foreign] {
-            // The kernel ignores the upper half, where the library marks its own calls.
-            for upper in [0, 1, mark(SYS_socket)] {
-                assert_ne!(judge(architecture, number, [u64::from(upper) << 32 | domain as u64, 1]), ALLOW, "{domain}");
+    let calls = [(AUDIT_ARCHITECTURE, SYS_socket), (AUDIT_ARCHITECTURE, SYS_socket | 1 << 30), foreign];
+    for domain in (0..64).filter(|domain| ![AF_UNIX, AF_NETLINK].contains(domain)) {
+        for (architecture, number) in calls {
+            for mark in [0, PASSED, mark(SYS_socket)] {
+                let verdict = judge(architecture, number, [domain as u64, SOCK_STREAM as u64], mark);
+                assert_ne!(verdict, ALLOW, "{domain}");
             }
         }
     }
-    assert_eq!(judge(foreign.0, 102, [1, 0]), ERRNO | EAFNOSUPPORT as u32);
-    assert_eq!([ARCHITECTURE, foreign.0].map(|it| judge(it, SYS_io_uring_setup, [1, 0])), [ERRNO | ENOSYS as u32; 2]);
+    assert_eq!(judge(foreign.0, 102, [1, 0], 0), ERRNO | EAFNOSUPPORT as u32);
+    for architecture in [AUDIT_ARCHITECTURE, foreign.0] {
+        assert_eq!(judge(architecture, SYS_io_uring_setup, [1, 0], 0), ERRNO | ENOSYS as u32);
+    }
 }
 
 #[test]
-fn data_is_trapped_only_on_a_watched_number_and_never_for_the_library() {
-    for number in [SYS_read, SYS_write, SYS_readv, SYS_writev, SYS_sendto, SYS_recvfrom, SYS_close] {
-        for range in WATCHED {
-            let verdicts = [range.start - 1, range.start, range.end - 1, range.end]
-                .map(|fd| judge(ARCHITECTURE, number, [fd as u64, 0]));
-            assert_eq!(verdicts, [ALLOW, NOTIFY, NOTIFY, ALLOW]);
-            assert_eq!(judge(ARCHITECTURE, number, [u64::from(mark(number)) << 32 | range.start as u64, 0]), ALLOW);
-        }
+fn only_an_exec_that_the_seal_has_seen_reaches_the_kernel() {
+    for number in [SYS_execve, SYS_execveat] {
+        assert_ne!(judge(AUDIT_ARCHITECTURE, number, [0; 2], 0), ALLOW);
+        assert_eq!(judge(AUDIT_ARCHITECTURE, number, [0; 2], PASSED), ALLOW);
     }
-    assert!(
-        [SYS_openat, SYS_mmap, SYS_futex, SYS_epoll_pwait].iter().all(|&it| judge(ARCHITECTURE, it, [800, 1]) == ALLOW)
-    );
+    for number in [SYS_read, SYS_openat, SYS_mmap, SYS_futex, SYS_epoll_pwait] {
+        assert_eq!(judge(AUDIT_ARCHITECTURE, number, [800, 1], 0), ALLOW);
+    }
 }

@@ -97,6 +97,7 @@ adapted! {
     openat64(a b c d) { make(SYS_openat, padded([a, b, c, d]), true) }
     execve(a b c) { make(SYS_execve, padded([a, b, c]), false) }
     execveat(a b c d e) { make(SYS_execveat, padded([a, b, c, d, e]), false) }
+    ptrace(a b c d) { trace(a as c_int, b, c, d) }
     uname(a) { make(SYS_uname, padded([a]), false) }
     setrlimit(a b) { make(SYS_prlimit64, padded([0, a, b, 0]), false) }
     fcntl(a b c) { control(a, b, c) }
@@ -162,6 +163,20 @@ unsafe fn control(fd: usize, command: usize, argument: usize) -> isize {
         }
         make(SYS_fcntl, padded([fd, command, argument]), matches!(command as c_int, F_SETLKW | F_OFD_SETLKW))
     }
+}
+
+unsafe fn trace(request: c_int, process: usize, address: usize, data: usize) -> isize {
+    // The kernel stores a word that is peeked at, and glibc returns it.
+    let peeks = (1..=3).contains(&request);
+    let mut word = 0_isize;
+    let data = if peeks { &raw mut word as usize } else { data };
+    // SAFETY: as the caller has promised.
+    let result = unsafe { make(SYS_ptrace, padded([request as usize, process, address, data]), false) };
+    if peeks && result == 0 {
+        hosted::errno::set(Errno(0));
+        return word;
+    }
+    result
 }
 
 unsafe fn bind_reserved(fd: usize, address: usize) -> isize {

@@ -77,7 +77,7 @@ impl<'a> Plan<'a> {
             _ => error,
         })?;
         let folder = library::unpack_seal()?;
-        let mut order = OsString::from("-1,-1,");
+        let mut order = OsString::from("-1,-1,0,");
         order.push(program::find_or_explain(name)?);
         let mut command = Command::new(folder.join(SEAL_LOADER));
         command.arg0(name).env(SEAL, folder).env(LOAD, order);
@@ -111,7 +111,7 @@ fn check_seccomp() -> Result<()> {
 /// Starts this program again without the library, if it has that, since we are to work on the Unix sockets beneath.
 fn shed_library() -> Result<()> {
     let list = env::var_os("LD_PRELOAD").unwrap_or_default();
-    if !settings::preloaded(&list).any(|entry| is_wrapper(entry)) {
+    if !settings::preloaded(&list).any(is_wrapper) {
         return Ok(());
     }
     let others: Vec<_> = settings::preloaded(&list).filter(|entry| !is_wrapper(entry)).collect();

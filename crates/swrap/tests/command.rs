@@ -114,7 +114,7 @@ fn a_program_that_would_escape_is_sealed_or_stopped_unless_forced() {
     succeed(&mut shell(&world, build));
     // With the seal forbidden, the reason for it shows.
     in_child(|| {
-        sandbox::refuse(sandbox::Way::Prctl, &[libc::SYS_pidfd_getfd], libc::EPERM);
+        sandbox::refuse(sandbox::Way::Prctl, &[libc::SYS_seccomp], libc::EPERM);
         for (program, why) in [
             ("static", "statically linked"),
             ("script", "statically linked"),
@@ -134,21 +134,13 @@ fn a_program_that_would_escape_is_sealed_or_stopped_unless_forced() {
 #[test]
 fn a_forbidden_seal_says_what_is_missing_and_starts_nothing() {
     let world = World::default();
-    for (call, named) in [
-        (libc::SYS_pidfd_getfd, "pidfd_getfd"),
-        (libc::SYS_process_vm_readv, "process_vm_readv"),
-        (libc::SYS_seccomp, "seccomp notification"),
-    ] {
-        if lab::can_seal() {
-            in_child(|| {
-                sandbox::refuse(sandbox::Way::Prctl, &[call], libc::EPERM);
-                for flag in ["--seal", "--lan"] {
-                    let (status, complaint) = failure(&world, &format!("run {flag} -- touch started"));
-                    assert!(status == 2 && complaint.contains(named) && complaint.contains("--cap-add"), "{complaint}");
-                }
-            });
+    in_child(|| {
+        sandbox::refuse(sandbox::Way::Prctl, &[libc::SYS_seccomp], libc::EPERM);
+        for flag in ["--seal", "--lan"] {
+            let (status, complaint) = failure(&world, &format!("run {flag} -- touch started"));
+            assert!(status == 2 && complaint.contains("seccomp filters"), "{complaint}");
         }
-    }
+    });
     assert_eq!(succeed(&mut shell(&world, "ls | grep -c -e '^swrap[.]' -e started || :")), "0\n");
 }
 

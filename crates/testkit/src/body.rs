@@ -2,8 +2,8 @@
 
 use std::process::Command;
 
-use crate::lab::{Way, can_seal};
-use crate::unlike::{is_unlike, needs_watching};
+use crate::lab::{Way, can_run, can_seal};
+use crate::unlike::is_unlike;
 use crate::{World, can_isolate, succeed};
 
 const INSIDE: &str = "SWRAP_TEST_BODY";
@@ -11,7 +11,7 @@ const INSIDE: &str = "SWRAP_TEST_BODY";
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reference {
     /// The body runs on the kernel, under the library, and under the library with a capture. It also runs through the
-    /// relay and under the seal, unless `unlike` lists it.
+    /// relay, unless `unlike` lists it, and under the seal, linked statically with glibc and with musl.
     Linux,
     /// It runs under the library only.
     Contract,
@@ -19,15 +19,10 @@ pub enum Reference {
     Isolated,
     /// It runs under the library, in a network with a relay.
     Relayed,
-    /// It runs on the kernel, and under the seal without the library.
+    /// It runs on the kernel, and under the seal: as it is, and linked statically with glibc and with musl.
     Sealed,
     /// It runs on host 1 of a LAN with a relay.
     Lan,
-}
-
-/// Whether there is no `swrap`, as in the machines of `tests/machines`.
-pub fn is_library_only() -> bool {
-    std::env::var_os("SWRAP_TEST_LIBRARY_ONLY").is_some()
 }
 
 /// Makes `command`, which starts this executable, run only the body of the current test.
@@ -54,15 +49,7 @@ pub fn run(reference: Reference, body: fn()) {
     };
     let on_kernel = || can_isolate().then(|| passes(World::default().on_kernel(&this)));
     let test = std::thread::current().name().unwrap().to_owned();
-    let by_way = |way| {
-        let world = World::default();
-        let capture = (way == Way::Sealed && needs_watching(&test)).then(|| world.path("all.pcap"));
-        if way != Way::Sealed || can_seal() {
-            let mut command = world.by_way(way);
-            command.envs(capture.map(|file| ("SOCKET_WRAPPER_PCAP_FILE", file)));
-            passes(command);
-        }
-    };
+    let by_way = |way| _ = can_run(way).then(|| passes(World::default().by_way(way)));
     let under_library = || passes(World::default().under_library(&this));
     match reference {
         Reference::Linux => {
@@ -74,15 +61,15 @@ pub fn run(reference: Reference, body: fn()) {
             passes(captured);
             crate::capture::read(world.path("all.pcap"));
 
-            [Way::Relayed, Way::Sealed]
-                .into_iter()
-                .filter(|&way| !is_unlike(way, &test) && !is_library_only())
-                .for_each(by_way);
+            [Way::Relayed, Way::Static, Way::Musl].into_iter().filter(|&way| !is_unlike(way, &test)).for_each(by_way);
         }
         Reference::Contract => under_library(),
         Reference::Isolated => _ = can_isolate().then(under_library),
         Reference::Relayed => by_way(Way::Relayed),
-        Reference::Sealed => _ = (on_kernel(), by_way(Way::Sealed)),
+        Reference::Sealed => {
+            on_kernel();
+            [Way::Sealed, Way::Static, Way::Musl].into_iter().for_each(by_way);
+        }
         Reference::Lan if can_isolate() && can_seal() => {
             let world = World::default();
             let mut command = world.in_lab(&["--lan", "--faults"]);

@@ -1,4 +1,4 @@
-//! Running a test body in the lab: through the relay, or under the seal and without the library.
+//! Running a test body in the lab: through the relay, or under the seal.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -25,21 +25,43 @@ pub fn can_seal() -> bool {
     *ALLOWED
 }
 
-/// This test executable, linked statically. Where the C library has no static form, it is the executable itself, which
-/// without the preload is as much a stranger to the library.
-pub fn static_twin() -> &'static Path {
-    static TWIN: LazyLock<PathBuf> = LazyLock::new(|| {
-        let this = std::env::current_exe().unwrap();
-        if !succeed(Command::new("cc").arg("-print-file-name=libc.a")).starts_with('/') {
-            skip("no static C library here", "the static linking of sealed tests");
-            return this;
-        }
-        let name = this.file_name().unwrap().to_str().unwrap().rsplit_once('-').unwrap().0;
-        let build = ["rustc", "--message-format=json", "--test", name, "--", "-Ctarget-feature=+crt-static"];
-        let report = succeed(Command::new(env!("CARGO")).args(build).current_dir(project()));
-        report.rsplit_once(r#""executable":""#).unwrap().1.split('"').next().unwrap().into()
-    });
-    &TWIN
+/// Whether this machine can run a body in that way, or else says that it is left out.
+pub fn can_run(way: Way) -> bool {
+    way == Way::Relayed || can_seal() && executable(way).is_some()
+}
+
+/// This test executable, linked as `way` asks. `None` if the machine lacks what that needs.
+pub fn executable(way: Way) -> Option<PathBuf> {
+    static STATIC: LazyLock<Option<PathBuf>> = LazyLock::new(|| linked_statically("gnu"));
+    static MUSL: LazyLock<Option<PathBuf>> = LazyLock::new(|| linked_statically("musl"));
+    match way {
+        Way::Static => STATIC.clone(),
+        Way::Musl => MUSL.clone(),
+        Way::Relayed | Way::Sealed => std::env::current_exe().ok(),
+    }
+}
+
+fn linked_statically(library: &str) -> Option<PathBuf> {
+    let this = std::env::current_exe().unwrap();
+    let name = this.file_name().unwrap().to_str().unwrap().rsplit_once('-').unwrap().0;
+    // The machines of `tests/machines` have no Rust, and get these ready made.
+    if let Some(folder) = std::env::var_os("SWRAP_TEST_STATIC") {
+        return Some(Path::new(&folder).join(format!("{name}.{library}")));
+    }
+    let target = format!("{}-unknown-linux-{library}", std::env::consts::ARCH);
+    let folder = succeed(Command::new("rustc").args(["--print", "target-libdir", "--target", &target]));
+    let has_libc = library == "musl" || succeed(Command::new("cc").arg("-print-file-name=libc.a")).starts_with('/');
+    if !has_libc || !Path::new(folder.trim()).is_dir() {
+        skip(&format!("nothing can be linked statically for {target} here"), "the sealed tests that need it");
+        return None;
+    }
+    let mut build = Command::new(env!("CARGO"));
+    build.args(["rustc", "--message-format=json", "--test", name]).current_dir(project());
+    if (library == "musl") != cfg!(target_env = "musl") {
+        build.args(["--target", &target]);
+    }
+    let report = succeed(build.args(["--", "-Ctarget-feature=+crt-static"]));
+    Some(report.rsplit_once(r#""executable":""#).unwrap().1.split('"').next().unwrap().into())
 }
 
 /// Runs `swrap` with these words, in this body's network, and gives what it prints.
@@ -60,12 +82,8 @@ impl World {
 
     /// This test executable, on the network in that way.
     pub fn by_way(&self, way: Way) -> Command {
-        let mut command = self.in_lab(if way == Way::Sealed { &["--seal"] } else { &["--faults"] });
-        match way {
-            Way::Relayed => command.arg(std::env::current_exe().unwrap()),
-            Way::Sealed => command.args(["env", "-u", "LD_PRELOAD"]).arg(static_twin()),
-        };
-        command.env(WAY, format!("{way:?}"));
+        let mut command = self.in_lab(if way == Way::Relayed { &["--faults"] } else { &["--seal"] });
+        command.arg(executable(way).unwrap()).env(WAY, format!("{way:?}"));
         command
     }
 }

@@ -121,3 +121,10 @@ pub fn usage(process: libc::pid_t) -> (usize, usize) {
     let memory = status.lines().find_map(|line| line.strip_prefix("RssAnon:")?.split_whitespace().next()?.parse().ok());
     (descriptors, memory.unwrap())
 }
+
+/// # Safety
+/// As for glibc's function, which musl lacks.
+#[cfg(target_env = "musl")]
+pub unsafe fn close_range(first: u32, last: u32, flags: i32) -> i32 {
+    unsafe { libc::syscall(libc::SYS_close_range, first, last, flags) as i32 }
+}

@@ -200,7 +200,7 @@ impl Sock {
         let mut header: msghdr = unsafe { std::mem::zeroed() };
         (header.msg_iov, header.msg_iovlen) = (parts.as_mut_ptr(), 2);
         (header.msg_name, header.msg_namelen) = (to.as_ptr() as _, to.len() as _);
-        (header.msg_control, header.msg_controllen) = (packed.as_mut_ptr().cast(), packed.len());
+        (header.msg_control, header.msg_controllen) = (packed.as_mut_ptr().cast(), packed.len() as _);
         outcome(unsafe { sendmsg(self.fd(), &header, flags) })
     }
 
@@ -223,9 +223,9 @@ impl Sock {
         let mut header: msghdr = unsafe { std::mem::zeroed() };
         (header.msg_iov, header.msg_iovlen) = (parts.as_mut_ptr(), 2);
         (header.msg_name, header.msg_namelen) = (from.as_mut_ptr().cast(), 128);
-        (header.msg_control, header.msg_controllen) = (packed.as_mut_ptr().cast(), control_room);
+        (header.msg_control, header.msg_controllen) = (packed.as_mut_ptr().cast(), control_room as _);
         let len = outcome(unsafe { recvmsg(self.fd(), &mut header, flags) })?;
-        let (mut control, mut rest) = (Vec::new(), &packed[..header.msg_controllen]);
+        let (mut control, mut rest) = (Vec::new(), &packed[..header.msg_controllen as _]);
         while rest.len() >= 16 {
             let int = |at: usize| c_int::from_ne_bytes(rest[at..at + 4].try_into().unwrap());
             control.push((int(8), int(12), rest[16..int(0) as usize].to_vec()));

@@ -7,13 +7,19 @@ pub const WAY: &str = "SWRAP_TEST_WAY";
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Way {
     Relayed,
+    /// Under the seal, linked as the tests are.
     Sealed,
+    /// Under the seal, linked statically with glibc.
+    Static,
+    /// Under the seal, linked statically with musl.
+    Musl,
 }
 
 /// The way in which this body runs.
 pub fn way() -> Option<Way> {
     static CHOSEN: LazyLock<Option<Way>> = LazyLock::new(|| {
-        [Way::Relayed, Way::Sealed].into_iter().find(|way| std::env::var(WAY) == Ok(format!("{way:?}")))
+        let ways = [Way::Relayed, Way::Sealed, Way::Static, Way::Musl];
+        ways.into_iter().find(|way| std::env::var(WAY) == Ok(format!("{way:?}")))
     });
     *CHOSEN
 }

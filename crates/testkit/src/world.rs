@@ -59,7 +59,7 @@ pub fn raise_loopback() -> io::Result<()> {
     request.ifr_name[..2].copy_from_slice(&[b'l' as _, b'o' as _]);
     request.ifr_ifru.ifru_flags = (libc::IFF_UP | libc::IFF_MULTICAST) as _;
     let fd = check(unsafe { libc::socket(libc::AF_INET, libc::SOCK_DGRAM, 0) })?;
-    check(unsafe { libc::ioctl(fd, libc::SIOCSIFFLAGS, &request) })?;
+    check(unsafe { libc::ioctl(fd, libc::SIOCSIFFLAGS as _, &request) })?;
     check(unsafe { libc::close(fd) }).map(drop)
 }
 

@@ -215,13 +215,14 @@ impl Socket {
         let (len, control_len) = unsafe {
             let mut header: libc::msghdr = std::mem::zeroed();
             (header.msg_iov, header.msg_iovlen) = (&raw mut part, 1);
-            (header.msg_control, header.msg_controllen) = (control.as_mut_ptr().cast(), control.len());
+            (header.msg_control, header.msg_controllen) = (control.as_mut_ptr().cast(), control.len() as _);
             (
                 call!(SYS_recvmsg, self.0, &raw mut header, libc::MSG_TRUNC | libc::MSG_CMSG_CLOEXEC)?,
                 header.msg_controllen,
             )
         };
-        let rights = messages(&control[..control_len]).flatten().filter(|message| message.kind == libc::SCM_RIGHTS);
+        let rights =
+            messages(&control[..control_len as _]).flatten().filter(|message| message.kind == libc::SCM_RIGHTS);
         let all: Vec<_> =
             rights.flat_map(|message| message.data.as_chunks().0).map(|&fd| Self(c_int::from_ne_bytes(fd))).collect();
         Ok((len, all.into_iter().next()))

@@ -70,7 +70,7 @@ fn member() -> impl Strategy<Value = Member> {
     fields.prop_map(|(name, ip, traits, peer, (buffer, order), membership)| Member {
         name,
         ip,
-        traits: Traits::from_bits_retain(traits),
+        traits: Traits::from_bits_truncate(traits),
         peer,
         buffer,
         order,
@@ -255,7 +255,7 @@ proptest! {
         flags in 0..32_u8,
     ) {
         let segment =
-            Segment { control: Control::from_bits_retain(flags), sequence: numbers.0, acknowledged: numbers.1 };
+            Segment { control: Control::from_bits_truncate(flags), sequence: numbers.0, acknowledged: numbers.1 };
         let (time, summary) = (std::time::Duration::new(7, 8000), frame::Payload::of(&payload));
         for headers in [frame::tcp(time, &envelope, segment, 1500, summary), frame::udp(time, &envelope, summary)] {
             let file = [&frame::file_header()[..], &headers.unwrap(), &payload].concat();

@@ -5,6 +5,8 @@ use super::{Code, Jump, Places, Plan, Stub};
 /// The part of a stub that follows an answered call lies so far after the part that makes the call.
 pub const ANSWERED_OFFSET: usize = 16;
 pub const REACH: usize = 127 << 20;
+/// The length of the jump to a stub.
+pub const JUMP_LEN: usize = 4;
 
 const SVC: u32 = 0xd400_0001;
 // Go keeps a frame pointer just below the stack pointer, so a stub saves its registers further down.
@@ -54,5 +56,5 @@ pub fn plan(code: Code<'_>, offset: usize, places: Places, is_wanted: fn(u32) ->
     for word in to_gate.into_iter().chain(unanswered).chain(answered) {
         stub.put(&word.to_le_bytes());
     }
-    Plan::Replace { offset, jump: Jump::of(&branch(site, places.stub).to_le_bytes()), stub }
+    Plan::Replace { moved: offset..offset + 4, jump: Jump::of(&branch(site, places.stub).to_le_bytes()), stub }
 }

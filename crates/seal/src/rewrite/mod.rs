@@ -2,6 +2,8 @@
 //!
 //! Each call is replaced by a jump to a *stub* of its own, which goes to the gate and back.
 
+use core::ops::Range;
+
 use wire::Buffer;
 
 #[cfg(target_arch = "aarch64")]
@@ -12,15 +14,17 @@ mod decode;
 mod x86;
 
 #[cfg(target_arch = "aarch64")]
-pub use aarch64::{ANSWERED_OFFSET, REACH, find_call, jump, plan};
+pub use aarch64::{ANSWERED_OFFSET, JUMP_LEN, REACH, find_call, jump, plan};
 #[cfg(target_arch = "x86_64")]
-pub use x86::{ANSWERED_OFFSET, REACH, find_call, jump, plan};
+pub use x86::{ANSWERED_OFFSET, JUMP_LEN, REACH, find_call, jump, plan};
 
 /// Some machine code, and the address at which it runs.
 #[derive(Clone, Copy)]
 pub struct Code<'a> {
     pub bytes: &'a [u8],
     pub address: usize,
+    /// The instructions before this offset belong to earlier stubs, and cannot move again.
+    pub free_from: usize,
 }
 
 /// Where a stub is to lie, and where the gate's address is stored. Both are within `REACH` of the code.
@@ -39,6 +43,6 @@ pub enum Plan {
     Leave,
     /// They may be a call, but cannot be replaced safely.
     Trap,
-    /// `jump` goes to `offset` in the code.
-    Replace { offset: usize, jump: Jump, stub: Stub },
+    /// The instructions at the offsets `moved` go to the `stub`, and `jump` is written over the first of them.
+    Replace { moved: Range<usize>, jump: Jump, stub: Stub },
 }

@@ -11,7 +11,8 @@ const SYSCALL: [u8; 2] = [0x0f, 0x05];
 pub const ANSWERED_OFFSET: usize = SYSCALL.len();
 pub const REACH: usize = 1 << 30;
 
-const JUMP_LEN: usize = 5;
+/// The length of the jump to a stub.
+pub const JUMP_LEN: usize = 5;
 /// Decoding falls into step with the true instructions within a few. It begins so many bytes before a call.
 const RUN_UPS: [usize; 3] = [72, 47, 131];
 /// So many instructions before a call are kept.
@@ -98,7 +99,7 @@ fn number_in(history: &History) -> Number {
 
 pub fn plan(code: Code<'_>, offset: usize, places: Places, is_wanted: fn(u32) -> bool) -> Plan {
     let is_unwanted = |number| matches!(number, Number::Constant(number) if !is_wanted(number));
-    if let Some(step) = obvious_number(code.bytes, offset) {
+    if let Some(step) = obvious_number(code.bytes, offset).filter(|step| step.offset >= code.free_from) {
         return if is_unwanted(step.number) { Plan::Leave } else { replace(code, offset, &[Some(step)], &[], places) };
     }
     let Some(history) = history_of(code.bytes, offset) else { return Plan::Leave };
@@ -122,7 +123,8 @@ pub fn plan(code: Code<'_>, offset: usize, places: Places, is_wanted: fn(u32) ->
         let end = after.last().map_or(offset + SYSCALL.len(), Step::end);
         // A call that was a jump's target would be missed, and any other instruction would be torn.
         let entered = start + 1..(start + JUMP_LEN).max(offset + 1);
-        if end - start >= JUMP_LEN && can_move(before, after) && !is_jumped_into(code.bytes, entered) {
+        let has_room = start >= code.free_from && end - start >= JUMP_LEN;
+        if has_room && can_move(before, after) && !is_jumped_into(code.bytes, entered) {
             return replace(code, offset, before, after, places);
         }
     }
@@ -144,10 +146,12 @@ fn can_move(before: &[Option<Step>], after: &[Step]) -> bool {
     before.iter().all(|step| step.is_some_and(|step| step.kind == Kind::Movable)) && after.iter().all(&mut fits)
 }
 
-/// Any bytes that could be such a jump count, whether an instruction begins there or not.
+/// Bytes that could be such a jump count if any way to decode the code has an instruction begin with them.
 fn is_jumped_into(bytes: &[u8], offsets: Range<usize>) -> bool {
-    let leads_there = |at| matches!(jump_at(bytes, at), Some(Kind::Jump { target, .. }) if offsets.contains(&target));
-    (offsets.start.saturating_sub(NEARBY)..offsets.end + NEARBY).any(leads_there)
+    let leads_there =
+        |at: &usize| matches!(jump_at(bytes, *at), Some(Kind::Jump { target, .. }) if offsets.contains(&target));
+    let may_be_instruction = |at| RUN_UPS.iter().any(|&run_up| decode_up_to(bytes, at, run_up).is_some());
+    (offsets.start.saturating_sub(NEARBY)..offsets.end + NEARBY).filter(leads_there).any(may_be_instruction)
 }
 
 /// Moves the call at `offset` to a stub, with the instructions `before` it, the nearest first, and those `after` it.
@@ -161,6 +165,7 @@ fn replace(code: Code<'_>, offset: usize, before: &[Option<Step>], after: &[Step
         stub.put(opcode).put(&distance(end, to));
     };
     // Where the jump leaves the program's own `syscall` whole, an unanswered call is made there.
+    let end = after.last().map_or(offset + SYSCALL.len(), Step::end);
     let stays = start + JUMP_LEN <= offset;
     let call = if stays { code.address + offset } else { places.stub + stub.len() + 13 };
     add(&mut stub, &LOAD_R11, call);
@@ -176,7 +181,7 @@ fn replace(code: Code<'_>, offset: usize, before: &[Option<Step>], after: &[Step
                 _ => _ = stub.put(code.bytes.get(step.offset..step.end()).unwrap_or_default()),
             }
         }
-        add(&mut stub, &[0xe9], code.address + after.last().map_or(offset + SYSCALL.len(), Step::end));
+        add(&mut stub, &[0xe9], code.address + end);
     }
-    Plan::Replace { offset: start, jump: jump(code.address + start, places.stub), stub }
+    Plan::Replace { moved: start..end, jump: jump(code.address + start, places.stub), stub }
 }

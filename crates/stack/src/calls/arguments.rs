@@ -76,11 +76,13 @@ pub unsafe fn vector<'a>(buffers: *const iovec, count: c_int) -> Outcome<Data<'a
 /// If the memory exists, it stays during the call.
 #[inline]
 pub unsafe fn payload<'a>(header: &msghdr) -> Result<Data<'a>> {
+    // musl declares the lengths in a `msghdr` narrower than glibc does.
+    let count: usize = header.msg_iovlen as _;
     match header {
         _ if !header.msg_name.is_null() && (header.msg_namelen as c_int) < 0 => Err(EINVAL),
-        _ if header.msg_iovlen > MOST_BUFFERS => Err(EMSGSIZE),
+        _ if count > MOST_BUFFERS => Err(EMSGSIZE),
         // SAFETY: as promised.
-        _ => unsafe { Data::many(header.msg_iov, header.msg_iovlen) },
+        _ => unsafe { Data::many(header.msg_iov, count) },
     }
 }
 
@@ -104,7 +106,7 @@ pub unsafe fn outgoing<'a>(fd: Fd, header: &msghdr, flags: c_int) -> Result<Outg
         let to = named
             .then(|| read_address(fd, header.msg_name.cast(), header.msg_namelen.min(LONGEST_ADDRESS as socklen_t)));
         c_int::try_from(header.msg_controllen).map_err(|_| ENOBUFS)?;
-        let control = user::slice(header.msg_control.cast(), header.msg_controllen)?;
+        let control = user::slice(header.msg_control.cast(), header.msg_controllen as _)?;
         Ok(Outgoing { to: to.transpose()?, control, ..Outgoing::new(data, flags) })
     }
 }
@@ -118,7 +120,7 @@ pub unsafe fn rooms<'a>(header: &msghdr) -> Result<(Room<'a>, &'a mut [u8])> {
     let control_len = if header.msg_control.is_null() { 0 } else { header.msg_controllen.min(4096) };
     // SAFETY: the caller promises a message whose parts are writable.
     unsafe {
-        let control = user::slice_mut(header.msg_control.cast(), control_len)?;
+        let control = user::slice_mut(header.msg_control.cast(), control_len as _)?;
         Ok((Room::new(payload(header)?), control))
     }
 }
@@ -137,6 +139,6 @@ pub unsafe fn write_arrival(arrival: &Arrival, header: &mut msghdr) -> Result<()
             )
         }?;
     }
-    (header.msg_flags, header.msg_controllen) = (arrival.flags, arrival.control_len);
+    (header.msg_flags, header.msg_controllen) = (arrival.flags, arrival.control_len as _);
     Ok(())
 }

@@ -153,7 +153,7 @@ unsafe fn receive_directly(
             let mut received = Received {
                 len: header.msg_len as usize,
                 flags: header.msg_hdr.msg_flags,
-                control_len: header.msg_hdr.msg_controllen,
+                control_len: header.msg_hdr.msg_controllen as _,
             };
             if index != count {
                 move_up(rooms(&header.msg_hdr)?.0, room, &mut received)?;

@@ -48,7 +48,7 @@ pub fn wait(
 ) -> Result<usize> {
     let Some(set) = registry::set_at(fd) else { return call(room, Timeout::Given) };
     let batch = Batch::begin(set, fd);
-    if batch.number % FAIR_TURN == 0
+    if batch.number.is_multiple_of(FAIR_TURN)
         && let count @ 1.. = batch.take_fair_turn(room)
     {
         return Ok(count);

@@ -111,8 +111,8 @@ mod native {
         }
         static HAS_AVX2: OnceNumber = OnceNumber::new();
         // A rewritten system call saves only the narrow vector registers of its caller.
-        // SAFETY: the processor has the feature.
         if WIDE_VECTORS.load(Relaxed) && HAS_AVX2.get_or(|| has_avx2().into()) != 0 {
+            // SAFETY: the processor has the feature.
             unsafe { wide(bytes) }
         } else {
             wire::frame::Payload::of(bytes)

@@ -93,17 +93,18 @@ pub unsafe fn text<'a>(pointer: *const c_char) -> &'a [u8] {
 #[macro_export]
 macro_rules! without_std {
     () => {
-        #[cfg(panic = "unwind")]
+        // Beside the tests, whose dependencies share some of ours, std comes in whether we ask for it or not.
+        #[cfg(any(panic = "unwind", debug_assertions))]
         extern crate std;
 
-        #[cfg(panic = "abort")]
+        #[cfg(all(panic = "abort", not(debug_assertions)))]
         #[panic_handler]
         fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
             $crate::sys::arch::crash()
         }
 
         // `core` comes compiled for unwinding, and names these two. Nothing here ever unwinds through them.
-        #[cfg(panic = "abort")]
+        #[cfg(all(panic = "abort", not(debug_assertions)))]
         core::arch::global_asm!(
             ".weak rust_eh_personality, _Unwind_Resume",
             ".hidden rust_eh_personality, _Unwind_Resume",

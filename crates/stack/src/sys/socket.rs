@@ -225,7 +225,7 @@ pub struct Received {
 fn message(data: &Data<'_>) -> msghdr {
     // SAFETY: all zeros is an empty message.
     let mut message: msghdr = unsafe { zeroed() };
-    (message.msg_iov, message.msg_iovlen) = (data.parts().as_ptr().cast_mut(), data.parts().len());
+    (message.msg_iov, message.msg_iovlen) = (data.parts().as_ptr().cast_mut(), data.parts().len() as _);
     message
 }
 
@@ -251,7 +251,9 @@ pub fn send_to(fd: Fd, data: Data<'_>, to: &UnixAddress) -> Result<()> {
         if let [one] = data.parts() {
             return raw!(SYS_sendto, fd.0, one.iov_base, one.iov_len, flags, ptr::from_ref(to), to.len).map(drop);
         }
-        let message = msghdr { msg_name: ptr::from_ref(to).cast_mut().cast(), msg_namelen: to.len, ..message(&data) };
+        let mut message = message(&data);
+        message.msg_name = ptr::from_ref(to).cast_mut().cast();
+        message.msg_namelen = to.len;
         raw!(SYS_sendmsg, fd.0, &raw const message, flags).map(drop)
     }
 }
@@ -261,7 +263,9 @@ pub fn send_enclosing(fd: Fd, bytes: &[u8], enclosed: Option<Fd>) -> Result<()> 
     let (data, mut control) = (Data::of(bytes), [0; 24]);
     let mut rights = wire::control::Writer { buffer: &mut control, used: 0, truncated: false };
     enclosed.into_iter().for_each(|enclosed| rights.put(SOL_SOCKET, libc::SCM_RIGHTS, &enclosed.0.to_ne_bytes()));
-    let message = msghdr { msg_controllen: rights.used, msg_control: control.as_mut_ptr().cast(), ..message(&data) };
+    let mut message = message(&data);
+    message.msg_controllen = rights.used as _;
+    message.msg_control = control.as_mut_ptr().cast();
     // SAFETY: the message and its parts are readable.
     unsafe { raw!(SYS_sendmsg, fd.0, &raw const message, MSG_DONTWAIT | MSG_NOSIGNAL) }.map(drop)
 }
@@ -308,12 +312,12 @@ pub fn receive(
         }
         let mut message = message(&data);
         (message.msg_name, message.msg_namelen) = (from.cast(), from_len.as_ref().copied().unwrap_or(0));
-        (message.msg_control, message.msg_controllen) = (control.as_mut_ptr().cast(), control.len());
+        (message.msg_control, message.msg_controllen) = (control.as_mut_ptr().cast(), control.len() as _);
         let len = waiting!(SYS_recvmsg, fd.0, &raw mut message, flags)?;
         if let Some(from_len) = from_len.as_mut() {
             *from_len = message.msg_namelen;
         }
-        Ok(Received { len, flags: message.msg_flags, control_len: message.msg_controllen })
+        Ok(Received { len, flags: message.msg_flags, control_len: message.msg_controllen as _ })
     }
 }
 
