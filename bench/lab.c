@@ -5,8 +5,6 @@
  *   lab rate BYTES                         the bits per second at which so many arrive
  *   lab idle COUNT                         the parent's KiB for each idle connection, and nanoseconds for an event
  *   lab flood COMMAND                      the parent's KiB after sending for a second, and after three more
- *   lab crowd COUNT                        nanoseconds for a getsockname, while so many servers wait in epoll
- *   lab parked COUNT                       the same while they wait in accept, which is a trapped call itself
  *   lab hosts COUNT SWRAP                  nanoseconds to start each of so many hosts that listen */
 #define _GNU_SOURCE
 #include <arpa/inet.h>
@@ -15,7 +13,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/epoll.h>
 #include <sys/prctl.h>
 #include <time.h>
 #include <unistd.h>
@@ -23,7 +20,6 @@
 #define MUST(x) do { if (!(x)) { perror(#x); exit(1); } } while (0)
 
 static char block[65536];
-static int waits_in_epoll;
 
 static double now(void) {
     struct timespec t;
@@ -135,32 +131,21 @@ static void flood(const char *command) {
 static void stand_by(int port, int ready) {
     int server = listener("0.0.0.0", port);
     MUST(write(ready, "!", 1) == 1);
-    struct epoll_event event = { EPOLLIN, { 0 } };
-    int set = waits_in_epoll ? epoll_create1(0) : -1;
-    if (set >= 0) MUST(epoll_ctl(set, EPOLL_CTL_ADD, server, &event) == 0 && epoll_wait(set, &event, 1, -1) == 1);
     _exit(accept(server, NULL, NULL));
 }
 
-/* Starts so many processes that stand by: as forks, or with `swrap` each on a host of its own. */
+/* Starts so many processes that stand by, each on a host of its own. */
 static double start_many(int count, const char *swrap, const char *self) {
     int ready[2];
     MUST(pipe(ready) == 0);
     double start = now();
     for (int i = 1; i <= count; i++) {
         if (!in_child()) continue;
-        if (!swrap) stand_by(0, ready[1]);
         snprintf(block, 8, "%d", i);
         MUST(dup2(ready[1], 1) == 1 && execl(swrap, swrap, "run", "--host", block, self, "listen", NULL) == 0);
     }
     for (int i = 0; i < count; i++) MUST(read(ready[0], block, 1) == 1);
     return (now() - start) / count;
-}
-
-static double trapped_call(void) {
-    int fd = listener("127.0.0.1", 0);
-    double start = now();
-    for (int i = 0; i < 50000; i++) MUST(getsockname(fd, (void *)block, &(socklen_t){ 128 }) == 0);
-    return (now() - start) / 50000;
 }
 
 int main(int count, char **words) {
@@ -172,8 +157,6 @@ int main(int count, char **words) {
     else if (!strcmp(mode, "rate")) printf("%f\n", 8e9 * number / transfer(7000, number));
     else if (!strcmp(mode, "idle")) idle(number);
     else if (!strcmp(mode, "flood") && count == 3) flood(words[2]);
-    else if ((waits_in_epoll = !strcmp(mode, "crowd")) || !strcmp(mode, "parked"))
-        start_many(number, NULL, NULL), sleep(1), printf("%f\n", trapped_call());
     else if (!strcmp(mode, "hosts") && count == 4) printf("%f\n", start_many(number, words[3], words[0]));
     else if (!strcmp(mode, "listen")) stand_by(80, 1);
     else return fputs("usage: see the top of lab.c\n", stderr), 2;

@@ -58,7 +58,8 @@ fn linked_statically(library: &str) -> Option<PathBuf> {
     let mut build = Command::new(env!("CARGO"));
     build.args(["rustc", "--message-format=json", "--test", name]).current_dir(project());
     if (library == "musl") != cfg!(target_env = "musl") {
-        build.args(["--target", &target]);
+        // The library is built too and never used, so any compiler will do for its few lines of C.
+        build.args(["--target", &target]).env(format!("CC_{target}"), "cc");
     }
     let report = succeed(build.args(["--", "-Ctarget-feature=+crt-static"]));
     Some(report.rsplit_once(r#""executable":""#).unwrap().1.split('"').next().unwrap().into())

@@ -1,6 +1,6 @@
 //! System calls on aarch64, where one branch takes the place of `svc`.
 
-use super::{Code, Jump, Places, Plan, Stub};
+use super::plan::{Code, Jump, Places, Plan, Stub};
 
 /// The part of a stub that follows an answered call lies so far after the part that makes the call.
 pub const ANSWERED_OFFSET: usize = 16;

@@ -4,7 +4,7 @@ use core::arch::x86_64::{_mm_and_si128, _mm_cmpeq_epi8, _mm_loadu_si128, _mm_mov
 use core::ops::Range;
 
 use super::decode::{Kind, Number, Step, jump_at};
-use super::{Code, Jump, Places, Plan, Stub};
+use super::plan::{Code, Jump, Places, Plan, Stub};
 
 const SYSCALL: [u8; 2] = [0x0f, 0x05];
 /// A caller whose call has been answered goes on after its `syscall`.
