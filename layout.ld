@@ -4,10 +4,10 @@
 SECTIONS {
     .text.first : {
         *crtbeginS.o(.text*) *libc_nonshared.a:*(.text*)
-        *(.text.*START* .text.*ARGV_INIT* .text.*once_cell* .text.*3sys4real* .text.*3sys7symbols* .text.*3sys7process*)
-        *(.text.socket .text.*3ops4open* .text.*5table5entry* .text.*3sys5store9write_tag* .text.*Change7install*)
-        *(.text.*6config* .text.*3sys6memory* .text.*3sys6status* .text.*3sys11environment* .text.*__rust_*alloc*)
-        *(.text.*finish_grow* .text.*raw_vec* .text.*serve_datagrams* .text.*is_datagram_socket* .text.*4wire4hash*)
+        *(.text.*START* .text.*14socket_wrapper4real* .text.*6hosted* .text.*3sys7runtime* .text.*3sys7process*)
+        *(.text.socket .text.*5calls6socket6socket* .text.*3ops4open* .text.*5table5entry* .text.*3sys5store9write_tag*)
+        *(.text.*Change7install* .text.*6config* .text.*3sys6memory* .text.*3sys5arena* .text.*3sys6status*)
+        *(.text.*3sys11environment* .text.*serve_datagrams* .text.*is_datagram_socket* .text.*4wire4hash*)
         *(.text.*4wire8variable* .text.*CStr* .text.*5slice6memchr* .text.*3sys7sandbox5start* .text.*7capture6writer7prepare*)
     }
 } INSERT BEFORE .text;

@@ -141,7 +141,7 @@ static double start_many(int count, const char *swrap, const char *self) {
     double start = now();
     for (int i = 1; i <= count; i++) {
         if (!in_child()) continue;
-        snprintf(block, 8, "%d", i);
+        snprintf(block, 16, "%d", i);
         MUST(dup2(ready[1], 1) == 1 && execl(swrap, swrap, "run", "--host", block, self, "listen", NULL) == 0);
     }
     for (int i = 0; i < count; i++) MUST(read(ready[0], block, 1) == 1);

@@ -22,7 +22,9 @@ static START: extern "C" fn() = {
         errno::kept(|| {
             hosted::process::start();
             if config::has_been_on() {
-                [Fd(1), Fd::STDERR].into_iter().for_each(streams::serve_datagrams);
+                for it in [Fd(1), Fd::STDERR] {
+                    streams::serve_datagrams(it);
+                }
             }
         });
     }

@@ -14,7 +14,7 @@ const HOSTS: usize = 254;
 /// These are never killed, so that growth can show in them.
 const SURVIVORS: usize = 8;
 /// Nothing takes this long unless it hangs.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A message is a seed and then the bytes that follow from it, so any part of its front can be checked.
 fn message(seed: u64, len: usize) -> Vec<u8> {
@@ -47,7 +47,7 @@ fn read_to_end(socket: &Sock) -> Vec<u8> {
 
 fn serve_streams(server: &Sock) -> ! {
     loop {
-        let connection = with_timeout(server.accept().unwrap().0, PATIENCE);
+        let connection = with_timeout(server.accept().unwrap().0, TIMEOUT);
         let data = read_to_end(&connection);
         assert_intact(&data);
         let _ = connection.send(&data, MSG_NOSIGNAL);
@@ -74,7 +74,7 @@ fn call(random: &mut Random) {
     let request = message(random.word(), len);
     let reply = dial(&address).inspect_err(|&errno| assert_eq!(errno, ECONNREFUSED)).map(|socket| {
         let _ = socket.send(&request, MSG_NOSIGNAL).and_then(|_| socket.shutdown(SHUT_WR));
-        read_to_end(&with_timeout(socket, PATIENCE))
+        read_to_end(&with_timeout(socket, TIMEOUT))
     });
     assert!(
         reply.as_ref().is_ok_and(|reply| *reply == request)
@@ -83,7 +83,7 @@ fn call(random: &mut Random) {
 
     let socket = with_timeout(
         Sock::like(&address, SOCK_DGRAM),
-        if peer > SURVIVORS { Duration::from_millis(100) } else { PATIENCE },
+        if peer > SURVIVORS { Duration::from_millis(100) } else { TIMEOUT },
     );
     let burst: Vec<_> = (0..random.pick(&[1, 1, 1, 2, 20])).map(|_| message(random.word(), 50)).collect();
     burst.iter().for_each(|datagram| _ = socket.send_to(datagram, &address).unwrap());
@@ -146,7 +146,7 @@ fn soak(duration: Duration) -> String {
     );
     assert!(most_files < 5 * HOSTS, "{most_files} files");
 
-    let (counts, deadline) = (calls.each_ref().map(|calls| calls.load(Relaxed)), Instant::now() + PATIENCE);
+    let (counts, deadline) = (calls.each_ref().map(|calls| calls.load(Relaxed)), Instant::now() + TIMEOUT);
     while calls.iter().zip(counts).any(|(calls, count)| calls.load(Relaxed) == count) {
         assert!(Instant::now() < deadline, "a host hangs");
         sleep(Duration::from_millis(50));

@@ -1,4 +1,5 @@
-//! Builds the two libraries and the loader that the command carries. Stable Cargo cannot depend on a shared object, so it is run again.
+//! Builds the two libraries and the loader that the command carries. Stable Cargo cannot depend on a shared object, so
+//! it is run again.
 
 use std::env;
 use std::error::Error;

@@ -1,7 +1,7 @@
 //! Runs random sequences of socket calls on the kernel and under the library, and compares what each call gives.
 //!
-//! `SWRAP_SEQUENCES` sets how many, of which a tenth also run in the lab, and `SWRAP_SEED` the first. `SWRAP_SHOW` names
-//! a tolerated difference to report all the same.
+//! `SWRAP_SEQUENCES` sets how many, of which a tenth also run in the lab, and `SWRAP_SEED` the first. `SWRAP_SHOW`
+//! names a tolerated difference to report all the same.
 
 mod calls;
 mod tolerated;

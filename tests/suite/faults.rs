@@ -22,8 +22,8 @@ fn assert_one_line(wanted: &[&str], work: impl FnOnce()) {
     assert!(lines.len() == 1 && wanted.iter().all(|text| lines[0].contains(text)), "{lines:?}");
 }
 
-/// Uses a roster and an overflow on port 53, and gives the number of datagrams that came through. Each of the others
-/// must have failed.
+/// Uses a port table and an overflow on port 53, and gives the number of datagrams that came through. Each of the
+/// others must have failed.
 fn burst() -> usize {
     let (receiver, sender) = (udp("127.0.0.1:53"), udp("127.0.0.1:54"));
     let _ = receiver.connect("127.0.0.1:54");

@@ -39,7 +39,7 @@ fn churn(socket: &Sock, switch: c_int, number: c_int) {
     }
 }
 
-/// Sets an option of the tag and one of the annex during `call`, and sees that both stay.
+/// Sets an option of the tag and one of the extended state during `call`, and sees that both stay.
 fn with_options(socket: &Sock, call: impl FnOnce() -> Outcome<()> + Send) {
     let set = || socket.set(SOL_SOCKET, SO_KEEPALIVE, 1).and_then(|()| socket.set(IPPROTO_IP, IP_TTL, 9));
     assert_eq!(race(call, set), (Ok(()), Ok(())));

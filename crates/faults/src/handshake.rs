@@ -39,7 +39,8 @@ impl Handshake {
     }
 
     fn send(&mut self, subject: &mut Subject, rules: &mut Rules, now: Duration) {
-        let (mut trip, mut lost) = (Duration::ZERO, false);
+        let mut trip = Duration::ZERO;
+        let mut lost = false;
         for side in [0, 1] {
             let wanted = |kind| matches!(kind, Kind::Delay { .. } | Kind::Loss(_));
             rules.strike(subject, (side, 0), wanted, |mut strike| match strike.kind {

@@ -4,14 +4,14 @@
 
 #![forbid(unsafe_code)]
 
+mod direction;
 pub mod fault;
 pub mod handshake;
-mod lane;
-mod patience;
 pub mod post;
 pub mod rules;
 pub mod selector;
 pub mod stream;
+mod timeouts;
 pub mod value;
 
-pub use lane::{End, Read, Written};
+pub use direction::{End, Read, Written};

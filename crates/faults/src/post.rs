@@ -37,7 +37,10 @@ impl<T> Post<T> {
     /// Decides about a datagram of `len` bytes: `Taken` if it is lost, and `Wait` if it is held. `copy` makes what
     /// `take_due` is to give for it.
     pub fn offer(&mut self, rules: &mut Rules, path: Path, len: usize, now: Duration, copy: impl Fn() -> T) -> Answer {
-        let (mut due, mut copies, mut yields, mut end) = (now, 1_usize, false, None);
+        let mut due = now;
+        let mut copies = 1_usize;
+        let mut yields = false;
+        let mut end = None;
         rules.strike_datagram(path, |mut strike| {
             match strike.kind {
                 Kind::Delay { time, jitter } => due += strike.spread(time, jitter),
@@ -70,7 +73,9 @@ impl<T> Post<T> {
                 self.yielding.extend(yields.then_some((path, place)));
             }
         }
-        passed.into_iter().for_each(|(late, datagram)| _ = self.put(due.max(late - MOMENT), datagram));
+        if let Some((late, datagram)) = passed {
+            self.put(due.max(late - MOMENT), datagram);
+        }
         Answer::Wait
     }
 

@@ -1,4 +1,4 @@
-//! The faults in force: whom each has struck, its dice and its pace.
+//! The faults in force: whom each has struck, its random source and its pace.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use wire::hash::mix;
 use crate::fault::{Fault, Kind};
 use crate::selector::Path;
 
-/// The flows whose dice a fault remembers. Beyond that they start over.
+/// The flows whose random source a fault remembers. Beyond that they start over.
 const MOST_FLOWS: usize = 1 << 16;
 
 /// A fault in force, as `swrap fault ls` shows it.
@@ -30,9 +30,9 @@ pub(crate) struct Active {
     open: u64,
     /// When each direction is free again, for a rate.
     free_at: [Duration; 2],
-    /// How many flows there have been of each service, and the dice of each flow of datagrams.
+    /// How many flows there have been of each service, and the random source of each flow of datagrams.
     seen: HashMap<Path, u64>,
-    dice: HashMap<Path, Rng>,
+    random: HashMap<Path, Rng>,
 }
 
 impl Active {
@@ -41,9 +41,9 @@ impl Active {
     }
 
     /// Ephemeral ports differ from run to run, so a flow is known by its service and its place among that one's flows.
-    fn new_dice(&mut self, path: Path) -> Rng {
-        if self.seen.len().max(self.dice.len()) >= MOST_FLOWS {
-            (self.seen, self.dice) = Default::default();
+    fn new_random(&mut self, path: Path) -> Rng {
+        if self.seen.len().max(self.random.len()) >= MOST_FLOWS {
+            (self.seen, self.random) = Default::default();
         }
         let service =
             Path { ports: path.ports.map(|port| if EPHEMERAL_PORTS.contains(&port) { 0 } else { port }), ..path };
@@ -56,7 +56,7 @@ impl Active {
 /// What one fault keeps for one connection, by the side that sends.
 struct Mark {
     id: u64,
-    dice: [Rng; 2],
+    random: [Rng; 2],
     passed: [u64; 2],
 }
 
@@ -76,16 +76,16 @@ impl Subject {
 pub(crate) struct Strike<'a> {
     pub kind: Kind,
     pub free_at: &'a mut Duration,
-    dice: &'a mut Rng,
+    random: &'a mut Rng,
 }
 
 impl Strike<'_> {
     pub fn chance(&mut self, share: f64) -> bool {
-        self.dice.f64() < share
+        self.random.f64() < share
     }
 
     pub fn spread(&mut self, time: Duration, jitter: Duration) -> Duration {
-        (time + (2 * jitter).mul_f64(self.dice.f64())).saturating_sub(jitter)
+        (time + (2 * jitter).mul_f64(self.random.f64())).saturating_sub(jitter)
     }
 
     /// Books `len` bytes that are ready `at` on the link, and gives the time when the last has left.
@@ -113,7 +113,7 @@ impl Rules {
             open: 0,
             free_at: [now; 2],
             seen: HashMap::new(),
-            dice: HashMap::new(),
+            random: HashMap::new(),
         });
         self.last_id
     }
@@ -175,15 +175,15 @@ impl Rules {
             let id = active.entry.id;
             if !subject.marks.iter().any(|mark| mark.id == id) && !active.is_spent() {
                 (active.entry.hits, active.open) = (active.entry.hits + 1, active.open + 1);
-                let mut dice = active.new_dice(subject.path);
-                subject.marks.push(Mark { id, dice: [dice.fork(), dice], passed: [0; 2] });
+                let mut random = active.new_random(subject.path);
+                subject.marks.push(Mark { id, random: [random.fork(), random], passed: [0; 2] });
             }
             if let Some(mark) = subject.marks.iter_mut().find(|mark| mark.id == id) {
                 mark.passed[side] += len as u64;
                 strike(Strike {
                     kind: active.entry.fault.kind,
                     free_at: &mut active.free_at[direction],
-                    dice: &mut mark.dice[side],
+                    random: &mut mark.random[side],
                 });
             }
         }
@@ -196,7 +196,8 @@ impl Rules {
         hit
     }
 
-    /// Calls `strike` for each fault that matches a datagram, in order, for as long as it says that the datagram goes on.
+    /// Calls `strike` for each fault that matches a datagram, in order, for as long as it says that the datagram goes
+    /// on.
     pub(crate) fn strike_datagram(&mut self, path: Path, mut strike: impl FnMut(Strike<'_>) -> bool) {
         for active in self.active.iter_mut().filter(|active| !active.is_spent()) {
             let kind = active.entry.fault.kind;
@@ -205,9 +206,9 @@ impl Rules {
                 continue;
             };
             active.entry.hits += 1;
-            let mut dice = active.dice.remove(&path).unwrap_or_else(|| active.new_dice(path));
-            let goes_on = strike(Strike { kind, free_at: &mut active.free_at[direction], dice: &mut dice });
-            active.dice.insert(path, dice);
+            let mut random = active.random.remove(&path).unwrap_or_else(|| active.new_random(path));
+            let goes_on = strike(Strike { kind, free_at: &mut active.free_at[direction], random: &mut random });
+            active.random.insert(path, random);
             if !goes_on {
                 break;
             }

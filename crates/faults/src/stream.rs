@@ -1,13 +1,13 @@
-//! An open connection: its two lanes, and the ways in which it ends.
+//! An open connection: its two directions, and the ways in which it ends.
 
 use std::time::Duration;
 
-use wire::relay::{Fate, Patience};
+use wire::relay::{CloseReason, Timeouts};
 
+use crate::direction::{Direction, End, Turn};
 use crate::fault::Kind;
-use crate::lane::{End, Lane, Turn};
-use crate::patience;
 use crate::rules::{Rules, Subject};
+use crate::timeouts;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Next {
@@ -20,8 +20,8 @@ pub enum Next {
 /// Each pair has the client first.
 #[derive(Default)]
 pub struct Stream {
-    pub patience: [Patience; 2],
-    lanes: [Lane; 2],
+    pub timeouts: [Timeouts; 2],
+    directions: [Direction; 2],
     timed_out: [bool; 2],
     epoch: u64,
     heard: Duration,
@@ -45,29 +45,33 @@ impl Stream {
         };
         if std::mem::replace(&mut self.epoch, rules.epoch()) != rules.epoch() {
             if [0, 1].into_iter().any(|side| rules.hits(subject, side, |kind| kind == Kind::Reset)) {
-                return close(ends, Fate::Reset);
+                return close(ends, CloseReason::Reset);
             }
             for side in [0, 1].into_iter().filter(|&side| !threatened(rules, subject, side, Kind::slows)) {
-                self.lanes[side].hurry();
+                self.directions[side].hurry();
             }
         }
         let mut wake = None;
         for side in [0, 1].into_iter().filter(|&side| !self.timed_out[1 - side]) {
             let [from, to] = ends.get_disjoint_mut([side, 1 - side]).expect("the sides differ");
             let turn = &mut Turn { side, subject, rules, now, wake: &mut wake };
-            if let Some(fate) = self.lanes[side].run(from, to, turn, scratch) {
-                let back = &self.lanes[1 - side];
-                let unheard = fate == Fate::Closed && (back.bounced || back.has_bytes() || to.has_bytes());
-                to.close(if unheard { Fate::Broken } else { fate });
-                return close(ends, fate);
+            if let Some(close_reason) = self.directions[side].run(from, to, turn, scratch) {
+                let back = &self.directions[1 - side];
+                let unheard =
+                    close_reason == CloseReason::Closed && (back.bounced || back.has_bytes() || to.has_bytes());
+                to.close(if unheard { CloseReason::Broken } else { close_reason });
+                return close(ends, close_reason);
             }
         }
         let cuts = [0, 1].map(|side| threatened(rules, subject, side, Kind::cuts));
         // An end that only writes never gets to its peer's close, but TCP would reset it.
         if [0, 1].into_iter().any(|side| {
-            self.lanes[side].bounced && self.lanes[1 - side].stuck && !cuts[1 - side] && ends[side].has_bytes()
+            self.directions[side].bounced
+                && self.directions[1 - side].stuck
+                && !cuts[1 - side]
+                && ends[side].has_bytes()
         }) {
-            return close(ends, Fate::Reset);
+            return close(ends, CloseReason::Reset);
         }
         if cuts == [false; 2] {
             (self.heard, self.cut, self.unanswered) = (now, None, [None; 2]);
@@ -75,7 +79,11 @@ impl Stream {
         }
         let deadline = [0, 1].into_iter().filter_map(|side| self.endure(side, &mut ends[side], now)).min();
         let waits_for_nobody = [0, 1].into_iter().all(|side| self.timed_out[side] || ends[side].is_gone());
-        if waits_for_nobody { close(ends, Fate::Closed) } else { Next::Open(wake.into_iter().chain(deadline).min()) }
+        if waits_for_nobody {
+            close(ends, CloseReason::Closed)
+        } else {
+            Next::Open(wake.into_iter().chain(deadline).min())
+        }
     }
 
     /// Lets one end bear the silence, and tells when to look again.
@@ -83,22 +91,22 @@ impl Stream {
         if self.timed_out[side] {
             return None;
         }
-        if self.lanes[side].took || self.lanes[side].has_bytes() || end.has_bytes() {
+        if self.directions[side].took || self.directions[side].has_bytes() || end.has_bytes() {
             self.unanswered[side].get_or_insert(now);
         }
         let deadline =
-            patience::deadline(self.patience[side], self.heard, *self.cut.get_or_insert(now), self.unanswered[side])?;
+            timeouts::deadline(self.timeouts[side], self.heard, *self.cut.get_or_insert(now), self.unanswered[side])?;
         if deadline <= now {
-            end.close(Fate::TimedOut);
+            end.close(CloseReason::TimedOut);
             // Its peer learns of that only when the way is open again.
-            self.lanes[side].abort();
+            self.directions[side].abort();
             self.timed_out[side] = true;
         }
         Some(deadline)
     }
 }
 
-fn close(ends: &mut [impl End; 2], fate: Fate) -> Next {
-    ends.iter_mut().for_each(|end| end.close(fate));
+fn close(ends: &mut [impl End; 2], close_reason: CloseReason) -> Next {
+    ends.iter_mut().for_each(|end| end.close(close_reason));
     Next::Over
 }

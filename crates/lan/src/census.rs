@@ -1,7 +1,8 @@
 //! The open sockets of a network.
 //!
 //! Where we may take a copy of a socket, the stack reads it. An ordinary container allows no copies. There the names
-//! of a socket and of its peer tell the same, but for the peer of a connect that is pending or a connection that is closed.
+//! of a socket and of its peer tell the same, but for the peer of a connect that is pending or a connection that is
+//! closed.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ffi::OsStr;
@@ -18,10 +19,10 @@ pub use stack::inspect::Description;
 use stack::net::Network;
 pub use stack::ops::stream::state::State;
 use stack::sys::Fd;
+use wire::binding::{Reach, Traits};
 use wire::hash::file_identity;
 use wire::label::{self, Label};
-use wire::member::{Reach, Traits};
-use wire::{Address, Family, Flow, Host, Member, Name, Place, Subnet, variable};
+use wire::{Address, Binding, Family, Flow, Host, Name, Place, Subnet, variable};
 
 use crate::unix_table::{self, Row};
 
@@ -72,7 +73,7 @@ pub fn label_in(network: u64, process: Option<u32>, path: &[u8]) -> Option<Label
     let working_directory = Path::new("/proc").join(process.map_or("self".into(), |id| id.to_string())).join("cwd");
     let is_inside = match label {
         Label::Client(name) => *label::client(network, name) == *path,
-        Label::Courier(envelope) => *label::stated(network, envelope.flow) == *path,
+        Label::OneShot(header) => *label::stated(network, header.flow) == *path,
         Label::File { .. } => match Path::new(OsStr::from_bytes(path)).parent()? {
             // It was bound through a descriptor that is closed by now, so the variable must tell.
             folder if folder.starts_with("/proc") || folder == Path::new(".") => {
@@ -112,10 +113,11 @@ pub fn take(directory: &Path, subnet: Subnet) -> Vec<Entry> {
     let table = unix_table::read();
     let waiting = table.iter().flat_map(|(&listener, row)| row.waiting.iter().map(move |&client| (client, listener)));
     let stated = table.values().filter_map(|row| match Label::parse(&row.name)? {
-        Label::Courier(envelope) if !row.is_datagram => Some((envelope.flow.from, envelope.flow)),
+        Label::OneShot(header) if !row.is_datagram => Some((header.flow.from, header.flow)),
         _ => None,
     });
-    let (listeners, relayed) = (waiting.collect(), stated.collect());
+    let listeners = waiting.collect();
+    let relayed = stated.collect();
     let census = Census { directory: directory.as_os_str().as_bytes(), identity, subnet, table, listeners, relayed };
     let mut holders = holders();
     let inodes: HashSet<_> = holders.keys().chain(census.table.keys()).copied().collect();
@@ -159,10 +161,10 @@ impl Census<'_> {
         let of_process = || variable::host(&started_with(process?, "SOCKET_WRAPPER_DEFAULT_IFACE")?);
         let named = match (label, peer) {
             (Label::File { name, .. } | Label::Client(name), _) => host_of(name),
-            (Label::Courier(it), _) if !self.subnet.is_private(it.flow.from.ip) => self.subnet.owner(it.flow.from.ip),
+            (Label::OneShot(it), _) if !self.subnet.is_private(it.flow.from.ip) => self.subnet.owner(it.flow.from.ip),
             // A connection on a host's own loopback has its listener on the same host.
-            (Label::Courier(_), Some(Label::File { name, .. })) => host_of(name),
-            (Label::Courier(_), _) => None,
+            (Label::OneShot(_), Some(Label::File { name, .. })) => host_of(name),
+            (Label::OneShot(_), _) => None,
         };
         named.or_else(of_process).or(Some(Host::FIRST))
     }
@@ -170,28 +172,28 @@ impl Census<'_> {
     /// What the kernel's `row` and the labels of a socket and its peer say of it.
     fn infer(&self, network: Network, row: &Row, label: Label, peer: Option<Label>) -> Option<Description> {
         let subnet = network.subnet;
-        let member = |name| inspect::member(network, name).ok().flatten();
-        let own = if let Label::File { name, .. } = label { member(name) } else { None };
+        let binding = |name| inspect::binding(network, name).ok().flatten();
+        let own = if let Label::File { name, .. } = label { binding(name) } else { None };
         if row.is_datagram || row.state == State::Listen as u8 {
             return own.map(|own| describe_bound(subnet, own, row.is_datagram));
         }
         let flow_between = |client, listener: Option<Name>| match (client, listener) {
-            (Label::Courier(envelope), _) => Some(envelope.flow),
+            (Label::OneShot(header), _) => Some(header.flow),
             (Label::Client(name) | Label::File { name, .. }, None) => self.relayed.get(&name.address(subnet)).copied(),
             (Label::Client(name) | Label::File { name, .. }, Some(listener)) => {
                 let exact = Reach { name: listener, wildcard: false, dual: false };
-                Some(member(listener).map_or(exact, |it| it.reach()).assume(subnet, name))
+                Some(binding(listener).map_or(exact, |it| it.reach()).assume(subnet, name))
             }
         };
         let file = |label| if let Some(Label::File { name, .. }) = label { Some(name) } else { None };
         let is_accepted = own.is_some_and(|it| it.traits.contains(Traits::LISTENING))
-            || matches!(peer, Some(Label::Client(_) | Label::Courier(_)));
+            || matches!(peer, Some(Label::Client(_) | Label::OneShot(_)));
         let flow = match is_accepted {
             true => peer.and_then(|client| flow_between(client, file(Some(label)))).map(Flow::reversed),
             false => flow_between(label, file(peer)),
         };
         let (local, state) = match label {
-            Label::Courier(envelope) => (envelope.flow.from, State::SynSent),
+            Label::OneShot(header) => (header.flow.from, State::SynSent),
             Label::Client(name) => (name.address(subnet), State::SynSent),
             Label::File { name, .. } => (name.address(subnet), State::Close),
         };
@@ -208,18 +210,18 @@ impl Census<'_> {
 }
 
 /// A listener or a UDP socket, which the directory describes in full.
-fn describe_bound(subnet: Subnet, member: Member, is_datagram: bool) -> Description {
-    let state = match member.peer {
+fn describe_bound(subnet: Subnet, binding: Binding, is_datagram: bool) -> Description {
+    let state = match binding.peer {
         _ if !is_datagram => State::Listen,
         Some(_) => State::Established,
         None => State::Close,
     };
     Description {
         tcp: !is_datagram,
-        family: Family::of(member.ip),
+        family: Family::of(binding.ip),
         state,
-        local: Address { ip: member.local_ip(subnet), port: member.name.port },
-        peer: member.peer,
-        v6_only: member.ip.is_ipv6() && !member.traits.contains(Traits::DUAL),
+        local: Address { ip: binding.local_ip(subnet), port: binding.name.port },
+        peer: binding.peer,
+        v6_only: binding.ip.is_ipv6() && !binding.traits.contains(Traits::DUAL),
     }
 }

@@ -19,7 +19,8 @@ pub struct Interface {
 pub const QUEUE_LENGTH: u32 = 1000;
 
 pub fn of(host: Host) -> [Interface; 2] {
-    let (subnet, up) = (Subnet::Lan(host), libc::IFF_UP | libc::IFF_RUNNING | libc::IFF_LOWER_UP);
+    let subnet = Subnet::Lan(host);
+    let up = libc::IFF_UP | libc::IFF_RUNNING | libc::IFF_LOWER_UP;
     let own = |family| subnet.ip(host, family);
     [
         Interface {

@@ -26,7 +26,9 @@ pub fn answer(asker: Asker, mut requests: &[u8], sockets: &mut dyn FnMut() -> Ve
     while let Some((len, kind, flags, sequence)) =
         header(requests).filter(|header| (HEADER..=requests.len()).contains(&header.0))
     {
-        let (whole, body, dump) = (&requests[..len], &requests[HEADER..len], flags & NLM_F_DUMP != 0);
+        let whole = &requests[..len];
+        let body = &requests[HEADER..len];
+        let dump = flags & NLM_F_DUMP != 0;
         requests = requests.get(len.next_multiple_of(4)..).unwrap_or_default();
         let ignored = flags & NLM_F_REQUEST == 0 || i32::from(kind) < libc::NLMSG_MIN_TYPE;
         let answer = match asker.protocol {

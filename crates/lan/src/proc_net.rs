@@ -58,12 +58,14 @@ fn address_v6(&Interface { index, name, addresses: [_, (ip, len)], .. }: &Interf
 }
 
 fn route_v4(&Interface { name, addresses: [(ip, len), _], .. }: &Interface) -> String {
-    let (network, mask) = (as_words(prefix(ip, len)), as_words(prefix([255; 4].into(), len)));
+    let network = as_words(prefix(ip, len));
+    let mask = as_words(prefix([255; 4].into(), len));
     format!("{name}\t{network}\t00000000\t0001\t0\t0\t0\t{mask}\t0\t0\t0\n")
 }
 
 fn route_v6(&Interface { name, addresses: [_, (ip, len)], .. }: &Interface) -> String {
-    let (network, none) = (as_bytes(prefix(ip, len)), as_bytes(Family::V6.wildcard()));
+    let network = as_bytes(prefix(ip, len));
+    let none = as_bytes(Family::V6.wildcard());
     format!("{network} {len:02x} {none} 00 {none} 00000100 00000001 00000000 00000001 {name:>8}\n")
 }
 

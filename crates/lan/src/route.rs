@@ -68,7 +68,8 @@ fn find_link<'a>(all: &'a [Interface], body: &[u8]) -> Result<&'a Interface, i32
 }
 
 fn link(interface: &Interface) -> (u16, Vec<u8>) {
-    let (mut message, ethernet) = (LinkMessage::default(), interface.broadcast.is_some());
+    let mut message = LinkMessage::default();
+    let ethernet = interface.broadcast.is_some();
     message.header.index = interface.index;
     message.header.link_layer_type = interface.hardware.0.into();
     message.header.flags = LinkFlags::from_bits_retain(interface.flags);
@@ -104,7 +105,8 @@ fn link(interface: &Interface) -> (u16, Vec<u8>) {
 }
 
 fn address(interface: &Interface, ip: IpAddr, len: u8) -> (u16, Vec<u8>) {
-    let (mut message, mut lifetime) = (AddressMessage::default(), CacheInfo::default());
+    let mut message = AddressMessage::default();
+    let mut lifetime = CacheInfo::default();
     (lifetime.ifa_preferred, lifetime.ifa_valid) = (u32::MAX, u32::MAX);
     message.header.family = AddressFamily::from(family(ip));
     (message.header.prefix_len, message.header.index) = (len, interface.index);
@@ -127,8 +129,8 @@ fn route(index: u32, (to, len): (IpAddr, u8), source: IpAddr, kind: RouteType) -
         IpAddr::V4(ip) => RouteAddress::Inet(ip),
         IpAddr::V6(ip) => RouteAddress::Inet6(ip),
     };
-    let (mut message, table) =
-        (RouteMessage::default(), if kind == RouteType::Unicast { libc::RT_TABLE_MAIN } else { libc::RT_TABLE_LOCAL });
+    let mut message = RouteMessage::default();
+    let table = if kind == RouteType::Unicast { libc::RT_TABLE_MAIN } else { libc::RT_TABLE_LOCAL };
     message.header.address_family = AddressFamily::from(family(to));
     (message.header.destination_prefix_length, message.header.table, message.header.kind) = (len, table, kind);
     message.attributes = vec![
@@ -142,7 +144,8 @@ fn route(index: u32, (to, len): (IpAddr, u8), source: IpAddr, kind: RouteType) -
 
 /// The routes that the kernel adds for an address.
 fn routes(interface: &Interface, ip: IpAddr, len: u8) -> Vec<(u16, Vec<u8>)> {
-    let (whole, network) = (if ip.is_ipv4() { 32 } else { 128 }, (prefix(ip, len), len));
+    let whole = if ip.is_ipv4() { 32 } else { 128 };
+    let network = (prefix(ip, len), len);
     let rows = [
         (len < whole).then_some((network, if ip.is_loopback() { RouteType::Local } else { RouteType::Unicast })),
         Some(((ip, whole), RouteType::Local)),

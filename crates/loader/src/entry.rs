@@ -30,7 +30,8 @@ unsafe extern "C" fn _start() -> ! {
 
 /// Adds `base` to the addresses in the loader's own data. Until then no code may use any of them.
 unsafe extern "C" fn relocate(base: usize, mut dynamic: *const [usize; 2]) {
-    let (mut start, mut len) = (0, 0);
+    let mut start = 0;
+    let mut len = 0;
     // SAFETY: the linker has made these tables, and a static program has only relative relocations.
     unsafe {
         while let [tag, value] = *dynamic

@@ -62,7 +62,8 @@ impl<'a> Image<'a> {
 
     fn map_segment(&self, segment: &ProgramHeader, file: Fd) -> Result<()> {
         let start = self.address(segment.p_vaddr);
-        let (stored_end, end) = (start + segment.p_filesz as usize, start + segment.p_memsz as usize);
+        let stored_end = start + segment.p_filesz as usize;
+        let end = start + segment.p_memsz as usize;
         let mut zeros = page_start(start);
         // SAFETY: all of it lies in the range that was reserved.
         unsafe {

@@ -18,7 +18,8 @@ pub fn launch(stack: &FirstStack, path: &CStr) -> ! {
     if let Err(errno) = Filter::for_tree().install() {
         fail(2, format_args!("the seal needs a seccomp filter, which is refused here: {errno}"));
     }
-    let (arguments, environment) = (stack.arguments() as usize, stack.environment() as usize);
+    let arguments = stack.arguments() as usize;
+    let environment = stack.environment() as usize;
     let request = Request { base: None, path: path.as_ptr() as usize, arguments, environment, flags: 0 };
     // SAFETY: the lists are the kernel's.
     let mut errno = unsafe { exec::execute(request) };

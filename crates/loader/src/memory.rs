@@ -1,4 +1,5 @@
-//! The functions of a C library that compiled code calls. They are in assembly, or they would be compiled into calls of themselves.
+//! The functions of a C library that compiled code calls. They are in assembly, or they would be compiled into calls of
+//! themselves.
 
 #[cfg(target_arch = "x86_64")]
 core::arch::global_asm!(

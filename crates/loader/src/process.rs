@@ -8,7 +8,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use seal::loaded;
 use stack::raw;
 use stack::sys::runtime::{Environment, Runtime, text};
-use stack::sys::{Fd, arch, environment, section};
+use stack::sys::{Fd, arch, environment, signal_free};
 use wire::Buffer;
 
 static STACK_START: AtomicUsize = AtomicUsize::new(0);
@@ -104,7 +104,7 @@ impl FirstStack {
 pub fn fail(status: i32, why: fmt::Arguments<'_>) -> ! {
     let mut line = Buffer::<8192>::new();
     let _ = writeln!(line, "swrap: {why}");
-    let _ = section::run(|| Fd::STDERR.write(&line));
+    let _ = signal_free::run(|| Fd::STDERR.write(&line));
     // SAFETY: no pointers.
     let _ = unsafe { raw!(SYS_exit_group, status) };
     arch::crash()

@@ -9,21 +9,21 @@ use faults::rules::{Rules, Subject};
 use faults::selector::Path;
 use faults::stream::{Next, Stream};
 use unix::{Directory, Socket};
-use wire::label::Envelope;
+use wire::label::Header;
 use wire::relay::{Answer, Request};
 use wire::{Flow, Name};
 
 use crate::end::Wire;
-use crate::round;
+use crate::outbox;
 
 /// With the smallest send buffer, so many unread bytes keep a client unwritable, as during a handshake.
-const GAG: usize = 1500;
+const FILLER: usize = 1500;
 /// The pauses before a listener whose backlog is full is called again. Each is twice the last, within these bounds.
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 pub fn path(request: &Request, tcp: bool) -> Path {
-    let flow = request.envelope.flow;
+    let flow = request.header.flow;
     Path { tcp, hosts: request.hosts, ports: [flow.from.port, flow.to.port] }
 }
 
@@ -33,7 +33,7 @@ pub struct Opening {
     pub client: u64,
     /// As of the last request.
     pub listener: Option<Name>,
-    gagged: bool,
+    has_filler: bool,
     pause: Duration,
 }
 
@@ -50,13 +50,13 @@ pub struct Connection {
 impl Connection {
     pub fn new(request: &Request, client: u64) -> Self {
         Self {
-            flow: request.envelope.flow,
+            flow: request.header.flow,
             subject: Subject::new(path(request, true)),
             opening: Some(Opening {
                 handshake: Handshake::default(),
                 client,
                 listener: request.target,
-                gagged: false,
+                has_filler: false,
                 pause: FIRST_PAUSE,
             }),
             stream: Stream::default(),
@@ -74,8 +74,8 @@ impl Connection {
             (Verdict::Call, Some(listener)) => listener,
         };
         let call = |socket: Socket| socket.connect(&directory.address(&listener.file())).map(|()| socket);
-        match round::courier(&Envelope::plain(self.flow, 0), libc::SOCK_STREAM).and_then(call) {
-            Ok(far) => self.ends[1] = Wire::new(far),
+        match outbox::one_shot(&Header::plain(self.flow, 0), libc::SOCK_STREAM).and_then(call) {
+            Ok(server_side) => self.ends[1] = Wire::new(server_side),
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
                 let pause = opening.pause;
                 opening.pause = (pause * 2).min(LONGEST_PAUSE);
@@ -86,19 +86,19 @@ impl Connection {
             }
             Err(_) => return (Answer::Refused, None),
         }
-        if let (true, Some(near)) = (opening.gagged, &self.ends[0].socket) {
-            let _ = near.receive(&mut [0; GAG], 0);
+        if let (true, Some(client_side)) = (opening.has_filler, &self.ends[0].socket) {
+            let _ = client_side.receive(&mut [0; FILLER], 0);
         }
         self.opening = None;
         (Answer::Taken, None)
     }
 
-    /// Notes that `client` is now connected to `near`. During the handshake it must show no event.
-    pub fn attach(&mut self, client: &Socket, near: Socket) -> io::Result<()> {
-        self.ends[0] = Wire::new(near);
+    /// Notes that `client` is now connected to `client_side`. During the handshake it must show no event.
+    pub fn attach(&mut self, client: &Socket, client_side: Socket) -> io::Result<()> {
+        self.ends[0] = Wire::new(client_side);
         if let Some(opening) = &mut self.opening {
             client.set_option(libc::SO_SNDBUF, 0)?;
-            opening.gagged = client.send(&[0; GAG], libc::MSG_DONTWAIT)? == GAG;
+            opening.has_filler = client.send(&[0; FILLER], libc::MSG_DONTWAIT)? == FILLER;
         }
         Ok(())
     }

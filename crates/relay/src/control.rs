@@ -28,7 +28,8 @@ pub enum Command {
 pub(crate) type Reply = Result<Vec<Entry>, String>;
 
 pub fn send(network: &Path, command: &Command) -> Result<Vec<Entry>> {
-    let (line, mut reply) = (Socket::unix(libc::SOCK_SEQPACKET)?, vec![0; 2 * LONGEST]);
+    let line = Socket::unix(libc::SOCK_SEQPACKET)?;
+    let mut reply = vec![0; 2 * LONGEST];
     line.set_timeout(Duration::from_secs(10))?;
     match line.connect(&Directory::open(network)?.address(CONTROL.as_bytes())) {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {

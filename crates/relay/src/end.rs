@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 
 use faults::{End, Read, Written};
 use unix::{Count, Socket};
-use wire::relay::Fate;
+use wire::relay::CloseReason;
 
 #[derive(Default)]
 pub struct Wire {
@@ -20,7 +20,7 @@ pub struct Wire {
     pub wants_room: bool,
     /// What the event loop knows of that, once it knows the socket.
     pub watches_room: Option<bool>,
-    pub fate: Option<Fate>,
+    pub close_reason: Option<CloseReason>,
 }
 
 impl Wire {
@@ -70,8 +70,8 @@ impl End for Wire {
                 Read::Nothing
             }
             Ok(0) if socket.events() & libc::POLLHUP == 0 => Read::Finished,
-            Ok(0) if !self.reset && socket.events() & libc::POLLERR == 0 => Read::Gone(Fate::Closed),
-            _ => Read::Gone(Fate::Reset),
+            Ok(0) if !self.reset && socket.events() & libc::POLLERR == 0 => Read::Gone(CloseReason::Closed),
+            _ => Read::Gone(CloseReason::Reset),
         }
     }
 
@@ -94,11 +94,11 @@ impl End for Wire {
         self.socket.iter().for_each(|socket| socket.shutdown(libc::SHUT_WR));
     }
 
-    fn close(&mut self, fate: Fate) {
+    fn close(&mut self, close_reason: CloseReason) {
         let Some(socket) = self.socket.take() else { return };
-        self.fate = Some(fate);
+        self.close_reason = Some(close_reason);
         // Closing with data unread is a reset to the kernel.
-        if matches!(fate, Fate::Closed | Fate::Broken) {
+        if matches!(close_reason, CloseReason::Closed | CloseReason::Broken) {
             socket.shutdown(libc::SHUT_RD);
             while matches!(socket.receive(&mut [0; 8192], 0), Ok(1..)) {}
         }

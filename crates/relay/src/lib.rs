@@ -3,12 +3,12 @@
 
 #![forbid(unsafe_code)]
 
+mod close_reasons;
 mod connection;
 pub mod control;
 mod end;
-mod fates;
+mod outbox;
 mod presence;
-mod round;
 mod server;
 mod switch;
 

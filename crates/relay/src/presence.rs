@@ -8,7 +8,7 @@ use std::time::SystemTime;
 
 use libc::{SOCK_NONBLOCK, SOCK_SEQPACKET, SOCK_STREAM};
 use unix::{Directory, Socket};
-use wire::relay::{CONTROL, GENERATIONS_LEN, HINTS, HINTS_LEN, RELAYED_AT};
+use wire::relay::{CONTROL, GENERATIONS_LEN, RELAYED_AT, SHARED_STATE, SHARED_STATE_LEN};
 
 /// The listener to which the relay connects the clients' sockets.
 const INLET: &str = ".swrap.inlet";
@@ -31,23 +31,23 @@ impl Presence {
         presence.announce(true).map(|()| Some(presence))
     }
 
-    /// Hints that are made later learn it from the control socket's file.
+    /// Shared state that is made later learns it from the control socket's file.
     fn announce(&self, present: bool) -> io::Result<()> {
-        let hints = match File::options()
+        let shared_state = match File::options()
             .write(true)
             .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
-            .open(self.directory.path(HINTS))
+            .open(self.directory.path(SHARED_STATE))
         {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
             outcome => outcome?,
         };
-        if hints.metadata()?.len() < HINTS_LEN as u64 {
+        if shared_state.metadata()?.len() < SHARED_STATE_LEN as u64 {
             return Ok(());
         }
-        hints.write_all_at(&u32::from(present).to_ne_bytes(), RELAYED_AT as u64)?;
+        shared_state.write_all_at(&u32::from(present).to_ne_bytes(), RELAYED_AT as u64)?;
         // Another generation for every port makes all senders forget their direct routes.
         let generation = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().subsec_nanos() | 1 << 31;
-        hints.write_all_at(&generation.to_ne_bytes().repeat(GENERATIONS_LEN / 4), 0)
+        shared_state.write_all_at(&generation.to_ne_bytes().repeat(GENERATIONS_LEN / 4), 0)
     }
 
     /// Connects a program's socket to a new one of ours, and gives that.
@@ -56,9 +56,9 @@ impl Presence {
         while self.inlet.accept(0).is_ok() {}
         client.connect(&self.directory.address(INLET.as_bytes()))?;
         loop {
-            let near = self.inlet.accept(SOCK_NONBLOCK).inspect_err(|_| client.shutdown(libc::SHUT_RDWR))?;
-            if near.peer_name()? == unix::name_of(client)? {
-                return Ok(near);
+            let client_side = self.inlet.accept(SOCK_NONBLOCK).inspect_err(|_| client.shutdown(libc::SHUT_RDWR))?;
+            if client_side.peer_name()? == unix::name_of(client)? {
+                return Ok(client_side);
             }
         }
     }

@@ -18,8 +18,8 @@ use wire::relay::{Answer, Request, Topic};
 
 use crate::connection;
 use crate::control::{Command, LONGEST, MOST_FAULTS, Reply};
+use crate::outbox::{Datagram, Outbox};
 use crate::presence::Presence;
-use crate::round::{Datagram, Round};
 use crate::switch::Switch;
 
 const STOP: Token = Token(usize::MAX);
@@ -40,7 +40,7 @@ pub struct Server {
     begun: Instant,
     switch: Switch,
     post: Post<Option<Datagram>>,
-    round: Round,
+    outbox: Outbox,
     callers: Slab<Socket>,
     /// Callers wait that could not be accepted.
     short_of_descriptors: bool,
@@ -52,14 +52,16 @@ impl Server {
         let presence =
             Presence::new(directory).with_context(|| format!("cannot start a relay in {}", directory.display()))?;
         let Some(presence) = presence else { return Ok(None) };
-        let (poll, timer) = (Poll::new()?, time::timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?);
+        let poll = Poll::new()?;
+        let timer = time::timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?;
         for (fd, token) in [(timer.as_raw_fd(), TIMER), (presence.control.as_raw_fd(), CONTROL)] {
             poll.registry().register(&mut SourceFd(&fd), token, Interest::READABLE)?;
         }
-        let (stop, switch) = (Waker::new(poll.registry(), STOP)?, Switch::new(presence, poll.registry().try_clone()?));
-        let (armed, post, round, callers, short_of_descriptors) = Default::default();
+        let stop = Waker::new(poll.registry(), STOP)?;
+        let switch = Switch::new(presence, poll.registry().try_clone()?);
+        let (armed, post, outbox, callers, short_of_descriptors) = Default::default();
         Ok(Some((
-            Self { poll, timer, armed, begun: Instant::now(), switch, post, round, callers, short_of_descriptors },
+            Self { poll, timer, armed, begun: Instant::now(), switch, post, outbox, callers, short_of_descriptors },
             stop,
         )))
     }
@@ -73,11 +75,15 @@ impl Server {
     }
 
     fn serve(&mut self) -> io::Result<()> {
-        let (mut events, mut room, mut last_call) = (Events::with_capacity(256), vec![0; LONGEST], None);
+        let mut events = Events::with_capacity(256);
+        let mut room = vec![0; LONGEST];
+        let mut last_call = None;
         loop {
             let now = self.begun.elapsed();
             let wake = self.catch_up(now).into_iter().chain(last_call).min();
-            if last_call.is_some_and(|last| last <= now || !self.switch.has_cargo() && self.post.next_due().is_none()) {
+            if last_call
+                .is_some_and(|last| last <= now || !self.switch.has_segments() && self.post.next_due().is_none())
+            {
                 return Ok(());
             }
             let timeout = self.arm(wake, now)?;
@@ -109,11 +115,14 @@ impl Server {
     }
 
     fn catch_up(&mut self, now: Duration) -> Option<Duration> {
-        let (streams, directory) = (self.switch.catch_up(now), &self.switch.presence.directory);
+        let streams = self.switch.catch_up(now);
+        let directory = &self.switch.presence.directory;
         while let Some(datagram) = self.post.take_due(now) {
-            datagram.into_iter().for_each(|datagram| self.round.deliver(directory, datagram));
+            if let Some(datagram) = datagram {
+                self.outbox.deliver(directory, datagram);
+            }
         }
-        [streams, self.post.next_due(), self.round.retry(directory, now)].into_iter().flatten().min()
+        [streams, self.post.next_due(), self.outbox.retry(directory, now)].into_iter().flatten().min()
     }
 
     /// Sees to it that the next wait ends by `wake`, and gives its time-out.
@@ -182,13 +191,13 @@ impl Server {
     }
 
     fn answer(&mut self, request: &Request, payload: &[u8], enclosed: Option<Socket>, now: Duration) -> Answer {
-        let envelope = request.envelope;
+        let header = request.header;
         match request.topic {
             Topic::Dial => {
                 enclosed.and_then(|client| self.switch.dial(request, &client, now).ok()).unwrap_or(Answer::Failed)
             }
             Topic::Datagram => {
-                let copy = || request.target.map(|to| Datagram { envelope, to: to.file(), payload: payload.into() });
+                let copy = || request.target.map(|to| Datagram { header, to: to.file(), payload: payload.into() });
                 match self.post.offer(
                     &mut self.switch.rules,
                     connection::path(request, false),
@@ -205,11 +214,11 @@ impl Server {
                     answer => answer,
                 }
             }
-            Topic::Patience => {
-                self.switch.set_patience(envelope.flow, request.patience, now);
+            Topic::Timeouts => {
+                self.switch.set_timeouts(header.flow, request.timeouts, now);
                 Answer::Taken
             }
-            Topic::Fate => Answer::Ended(self.switch.fates.get(envelope.flow)),
+            Topic::CloseReason => Answer::Ended(self.switch.close_reasons.get(header.flow)),
         }
     }
 
@@ -235,7 +244,9 @@ impl Server {
         // A fault holds when the command returns, and a plain reset is over by then.
         self.switch.catch_up(now);
         let reset = self.switch.rules.entries().find(|entry| entry.fault.kind == Kind::Reset).map(|entry| entry.id);
-        reset.into_iter().for_each(|id| _ = self.switch.rules.clear(Some(id)));
+        if let Some(id) = reset {
+            self.switch.rules.clear(Some(id));
+        }
         Ok(reply)
     }
 }

@@ -12,10 +12,10 @@ use mio::{Interest, Registry, Token};
 use slab::Slab;
 use unix::Socket;
 use wire::Flow;
-use wire::relay::{Answer, Fate, Patience, Request};
+use wire::relay::{Answer, CloseReason, Request, Timeouts};
 
+use crate::close_reasons::CloseReasons;
 use crate::connection::Connection;
-use crate::fates::Fates;
 use crate::presence::Presence;
 
 /// The most that one read takes.
@@ -25,7 +25,7 @@ const READ: usize = 128 << 10;
 pub struct Switch {
     pub presence: Presence,
     pub rules: Rules,
-    pub fates: Fates,
+    pub close_reasons: CloseReasons,
     registry: Registry,
     connections: Slab<Connection>,
     /// By the client's flow, and during the handshake also by its socket's inode.
@@ -38,8 +38,19 @@ pub struct Switch {
 
 impl Switch {
     pub fn new(presence: Presence, registry: Registry) -> Self {
-        let (rules, fates, connections, by_flow, opening, timers, epoch) = Default::default();
-        Self { presence, rules, fates, registry, connections, by_flow, opening, timers, epoch, scratch: vec![0; READ] }
+        let (rules, close_reasons, connections, by_flow, opening, timers, epoch) = Default::default();
+        Self {
+            presence,
+            rules,
+            close_reasons,
+            registry,
+            connections,
+            by_flow,
+            opening,
+            timers,
+            epoch,
+            scratch: vec![0; READ],
+        }
     }
 
     pub fn dial(&mut self, request: &Request, client: &Socket, now: Duration) -> io::Result<Answer> {
@@ -53,30 +64,31 @@ impl Switch {
         connection.opening.iter_mut().for_each(|opening| opening.listener = request.target);
         let (mut answer, _) = connection.open(&self.presence.directory, &mut self.rules, now);
         if matches!(answer, Answer::Taken | Answer::Wait) && connection.ends[0].socket.is_none() {
-            if self.presence.take_in(client).and_then(|near| connection.attach(client, near)).is_err() {
+            if self.presence.take_in(client).and_then(|client_side| connection.attach(client, client_side)).is_err() {
                 answer = Answer::Failed;
             }
             self.by_flow.insert(connection.flow, key);
             [connection.flow, connection.flow.reversed()]
                 .into_iter()
-                .for_each(|flow| self.fates.set(flow, Fate::Closed));
+                .for_each(|flow| self.close_reasons.set(flow, CloseReason::Closed));
         }
         self.opening.insert(inode, key);
         self.settle(key, Some(inode), matches!(answer, Answer::Taken | Answer::Wait).then_some(now));
         Ok(answer)
     }
 
-    pub fn set_patience(&mut self, flow: Flow, patience: Patience, now: Duration) {
+    pub fn set_timeouts(&mut self, flow: Flow, timeouts: Timeouts, now: Duration) {
         for (side, flow) in [flow, flow.reversed()].into_iter().enumerate() {
             if let Some(&key) = self.by_flow.get(&flow) {
-                self.connections[key].stream.patience[side] = patience;
+                self.connections[key].stream.timeouts[side] = timeouts;
                 self.advance(key, now);
             }
         }
     }
 
     pub fn on_event(&mut self, event: &mio::event::Event, now: Duration) {
-        let (key, side) = (event.token().0 / 2, event.token().0 % 2);
+        let key = event.token().0 / 2;
+        let side = event.token().0 % 2;
         if let Some(connection) = self.connections.get_mut(key) {
             connection.ends[side].note(event);
             self.advance(key, now);
@@ -98,7 +110,9 @@ impl Switch {
         });
         let wake = if let Next::Open(wake) = next { wake } else { None };
         if wake != connection.wake {
-            connection.wake.into_iter().for_each(|old| _ = self.timers.remove(&(old, key)));
+            if let Some(old) = connection.wake {
+                self.timers.remove(&(old, key));
+            }
             self.timers.extend(wake.map(|new| (new, key)));
             connection.wake = wake;
         }
@@ -106,8 +120,9 @@ impl Switch {
             self.opening.remove(&client);
         }
         for (side, end) in connection.ends.iter_mut().enumerate() {
-            if let Some(fate) = end.fate.take() {
-                self.fates.set(if side == 0 { connection.flow } else { connection.flow.reversed() }, fate);
+            if let Some(close_reason) = end.close_reason.take() {
+                self.close_reasons
+                    .set(if side == 0 { connection.flow } else { connection.flow.reversed() }, close_reason);
             }
             // Room is reported after every read of the program's, so it is asked for only while it is needed.
             let (Some(socket), true) = (&end.socket, end.watches_room != Some(end.wants_room)) else { continue };
@@ -141,12 +156,14 @@ impl Switch {
             true => self.timers.range(..=(now, usize::MAX)).map(|&(_, key)| key).collect(),
             false => self.connections.iter().map(|(key, _)| key).collect(),
         };
-        due.into_iter().for_each(|key| self.advance(key, now));
+        for key in due {
+            self.advance(key, now);
+        }
         self.timers.first().map(|&(due, _)| due).into_iter().chain(expiry).min()
     }
 
     /// Whether a program that is still there has something to come.
-    pub fn has_cargo(&self) -> bool {
+    pub fn has_segments(&self) -> bool {
         self.connections
             .iter()
             .any(|(_, connection)| connection.opening.is_none() && connection.ends.iter().any(faults::End::is_gone))

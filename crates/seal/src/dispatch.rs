@@ -195,7 +195,7 @@ fn is_about_socket(number: i64) -> bool {
 #[cold]
 fn after_mapping_code(start: usize, len: usize, file: Fd, offset: u64) {
     let Some(loaded) = LOADED.get() else { return };
-    stack::sys::section::run(|| {
+    stack::sys::signal_free::run(|| {
         let mut headers = [0; START_LEN];
         let Program::Native(elf) = Program::of(file.read_at(&mut headers, 0).unwrap_or_default()) else { return };
         if !file.status().is_ok_and(|status| elf.is_whole(status.size)) {

@@ -147,7 +147,8 @@ impl Filter {
         }
         filter.give(ALLOW).load(ADDRESS_HIGH);
         // The filter sees the address after the instruction, and compares its halves one by one.
-        let (first, last) = (code.start + 1, code.end);
+        let first = code.start + 1;
+        let last = code.end;
         for high in first >> 32..=last >> 32 {
             let lowest = first.max(high << 32) as u32;
             let highest = last.min(high << 32 | u32::MAX as usize) as u32;

@@ -11,7 +11,7 @@ use stack::ops::{Outcome, Stop, ioctl};
 use stack::raw;
 use stack::sys::errno::{ENETDOWN, ENOENT};
 use stack::sys::user::{self, Data};
-use stack::sys::{Errno, Fd, OwnedFd, Result, section, socket};
+use stack::sys::{Errno, Fd, OwnedFd, Result, signal_free, socket};
 use wire::bytes::Reader;
 use wire::lan::{self, IFREQ_LEN, Question, Topic};
 use wire::{Buffer, Host, Subnet};
@@ -72,7 +72,7 @@ pub unsafe fn interfaces([fd, request, argument, ..]: Arguments) -> Outcome<usiz
         return Err(Stop::PassThrough);
     }
     // SAFETY: as promised.
-    section::run(|| unsafe { ask_about_interfaces(request as u32, argument) })
+    signal_free::run(|| unsafe { ask_about_interfaces(request as u32, argument) })
 }
 
 /// # Safety

@@ -9,7 +9,7 @@ use stack::net::Network;
 use stack::ops::{Outcome, Stop};
 use stack::sys::errno::{EINVAL, ENOPROTOOPT, EOPNOTSUPP};
 use stack::sys::time::Backoff;
-use stack::sys::{Errno, Fd, Result, poll, section, socket, user};
+use stack::sys::{Errno, Fd, Result, poll, signal_free, socket, user};
 use stack::table::fdset::FdSet;
 use wire::Buffer;
 use wire::bytes::Reader;
@@ -64,7 +64,7 @@ pub fn open(kind: c_int, protocol: c_int) -> Outcome<usize> {
     }
     let fd = socket::unix(libc::SOCK_SEQPACKET | flags)?;
     let network = Network { fd: *fd, ..network };
-    section::run(|| LAB.connect(network))?;
+    signal_free::run(|| LAB.connect(network))?;
     State { protocol, port: fd.inode()? as u32, groups: 0 }.write(network, host)?;
     stack::table::entry::vacate(*fd);
     NUMBERS.insert(*fd);
@@ -162,10 +162,10 @@ fn option(state: State, level: c_int, name: c_int) -> Outcome<c_int> {
 /// The kernel's answer is ready when the send returns, and musl reads it without waiting. The lab takes a request off
 /// the socket only after it has answered, so this waits for that.
 fn after_send(fd: Fd, sent: Result<usize>) -> Outcome<usize> {
-    const PATIENCE: Duration = Duration::from_secs(5);
+    const TIMEOUT: Duration = Duration::from_secs(5);
     let len = sent?;
     let mut backoff = Backoff::new();
-    while fd.has_undelivered() && backoff.pause() < PATIENCE {
+    while fd.has_undelivered() && backoff.pause() < TIMEOUT {
         poll::await_input(fd, Duration::from_millis(1));
     }
     Ok(len)

@@ -6,7 +6,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use stack::calls::Arguments;
 use stack::log::log;
-use stack::sys::{fs, limits, runtime, section};
+use stack::sys::{fs, limits, runtime, signal_free};
 use wire::Buffer;
 
 use crate::filter::{Filter, TRAPPED_IN_CODE, TRAPPED_IN_TREE};
@@ -41,10 +41,11 @@ pub unsafe extern "C" fn on_signal(_: c_int, info: *mut libc::siginfo_t, context
         if code != SYS_SECCOMP || !matches!(data, TRAPPED_IN_TREE | TRAPPED_IN_CODE) {
             return signals::deliver(info, context, code == SYS_SECCOMP);
         }
-        let (number, context) = (i64::from(number), &mut *context.cast::<libc::ucontext_t>());
+        let number = i64::from(number);
+        let context = &mut *context.cast::<libc::ucontext_t>();
         // Code that makes its own socket will use it with calls of its own too.
         if data == TRAPPED_IN_TREE && number == libc::SYS_socket {
-            section::run(|| take_in(mapping_around(address - 1)));
+            signal_free::run(|| take_in(mapping_around(address - 1)));
         }
         let result = kernel::to_register(dispatch::make(number, arguments(context)));
         set_result(context, result);
@@ -80,7 +81,7 @@ fn set_result(context: &mut libc::ucontext_t, result: usize) {
     context.uc_mcontext.regs[0] = result as _;
 }
 
-/// The mapping that holds `address`, or without `/proc` its page. Needs the stack of a section.
+/// The mapping that holds `address`, or without `/proc` its page. Needs the stack of a signal-free scope.
 fn mapping_around(address: usize) -> Range<usize> {
     let page = address & !(runtime::page_size() - 1);
     let mut found = page..page + runtime::page_size();

@@ -18,7 +18,7 @@ use crate::sys::arena::{self, List};
 use crate::sys::errno::{EINVAL, ENOTDIR};
 use crate::sys::once::OnceNumber;
 use crate::sys::seqcell::SeqCell;
-use crate::sys::{Errno, Result, environment, fs, runtime, section};
+use crate::sys::{Errno, Result, environment, fs, runtime, signal_free};
 
 const DIR: &CStr = c"SOCKET_WRAPPER_DIR";
 const PCAP_FILE: &CStr = c"SOCKET_WRAPPER_PCAP_FILE";
@@ -122,7 +122,7 @@ pub fn current() -> Result<Option<&'static Settings>> {
     let settings = match last() {
         Some(latest) if latest.fingerprint == Some(fingerprint) => Some(latest),
         _ if environment::variable(DIR).is_empty() => kept(),
-        _ => Some(section::run(|| switch_to(fingerprint, Reading { quiet: false, faulty: false }))?),
+        _ => Some(signal_free::run(|| switch_to(fingerprint, Reading { quiet: false, faulty: false }))?),
     };
     if SWITCHED_OFF.load(Relaxed) != settings.is_none() {
         SWITCHED_OFF.store(settings.is_none(), Relaxed);
@@ -300,7 +300,7 @@ impl Location {
         if value.starts_with(b"/") {
             return Self::new(variable, None, value, known).map(Some);
         }
-        section::run(|| {
+        signal_free::run(|| {
             Self::new(variable, fs::working_directory(&mut [0; libc::PATH_MAX as usize]).ok(), value, known).map(Some)
         })
     }
@@ -323,7 +323,8 @@ impl Location {
             prefix = shorter;
         }
         let value = path.to_bytes().get(base.len() + slash.len()..).unwrap_or_default();
-        let (identity, reported) = (AtomicU64::new(0), AtomicBool::new(false));
+        let identity = AtomicU64::new(0);
+        let reported = AtomicBool::new(false);
         arena::keep(Self { variable, value, path, prefix, identity, reported })
     }
 

@@ -2,11 +2,11 @@
 
 use core::net::IpAddr;
 
-use wire::tag::{Flags, Kind, Near};
-use wire::{Address, Family, Member, Name};
+use wire::tag::{Flags, Kind, Local};
+use wire::{Address, Binding, Family, Name};
 
-use crate::net::members::{self, Plain};
-use crate::net::{Network, roster};
+use crate::net::bindings::{self, Plain};
+use crate::net::{Network, port_table};
 use crate::ops::stream::state::{self, State};
 use crate::socket::Socket;
 use crate::sys::Lookup;
@@ -24,9 +24,9 @@ pub struct Description {
 }
 
 /// What the directory says of the socket at `name`.
-pub fn member(network: Network, name: Name) -> Lookup<Member> {
-    match roster::record(network.directory(), name)? {
-        None => Ok(members::plain(network, name)?.and_then(Plain::member)),
+pub fn binding(network: Network, name: Name) -> Lookup<Binding> {
+    match port_table::record(network.directory(), name)? {
+        None => Ok(bindings::plain(network, name)?.and_then(Plain::binding)),
         listed => Ok(listed),
     }
 }
@@ -39,7 +39,7 @@ pub fn describe(network: Network) -> Option<Description> {
     let state = match peer {
         _ if tcp => Some(state::of(socket)).filter(|&state| state != State::Close)?,
         Some(_) => State::Established,
-        None => Some(State::Close).filter(|_| socket.tag.near != Near::Unbound)?,
+        None => Some(State::Close).filter(|_| socket.tag.local != Local::Unbound)?,
     };
     let v6_only = socket.tag.has(Flags::V6_ONLY);
     Some(Description { tcp, family: socket.tag.family, state, local: socket.local(), peer, v6_only })

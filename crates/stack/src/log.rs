@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use wire::Buffer;
 use wire::bytes::Escaped;
 
-use crate::sys::{Fd, Result, environment, process, section};
+use crate::sys::{Fd, Result, environment, process, signal_free};
 
 /// The least `SOCKET_WRAPPER_DEBUGLEVEL` that shows a line, and the line's label.
 pub struct Level(u8, &'static str);
@@ -43,7 +43,7 @@ pub fn wants(level: Level) -> bool {
 #[cold]
 #[inline(never)]
 pub fn apart(work: impl FnOnce()) {
-    section::run(work);
+    signal_free::run(work);
 }
 
 #[inline(never)]

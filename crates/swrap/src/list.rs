@@ -9,9 +9,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
+use wire::binding::{RECORD_LEN, Traits};
 use wire::bytes::Escaped;
-use wire::member::{RECORD_LEN, Traits};
-use wire::{Member, Name, Protocol, Subnet, variable};
+use wire::{Binding, Name, Protocol, Subnet, variable};
 
 use crate::owners::{self, Held, Process};
 use crate::{settings, table};
@@ -32,7 +32,7 @@ struct Row {
 }
 
 impl Row {
-    fn new(name: Name, subnet: Subnet, state: &'static str, member: Option<Member>, held: Option<&Held>) -> Self {
+    fn new(name: Name, subnet: Subnet, state: &'static str, binding: Option<Binding>, held: Option<&Held>) -> Self {
         let ip = name.address(subnet).ip;
         Self {
             protocol: if name.protocol == Protocol::Tcp { "tcp" } else { "udp" },
@@ -40,8 +40,8 @@ impl Row {
             port: name.port,
             state,
             stale: state == "stale",
-            bound: member.filter(|member| member.ip != ip).map(|member| member.ip.to_string()),
-            peer: member.and_then(|member| member.peer).map(|peer| peer.to_string()),
+            bound: binding.filter(|binding| binding.ip != ip).map(|binding| binding.ip.to_string()),
+            peer: binding.and_then(|binding| binding.peer).map(|peer| peer.to_string()),
             name: name.to_string(),
             processes: held.map(|held| held.processes.clone()).unwrap_or_default(),
         }
@@ -57,14 +57,15 @@ fn is_alive(name: Name) -> bool {
     !probed.is_err_and(|error| matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::NotFound))
 }
 
-/// The roster's record of the socket whose file has this inode. It may have two names.
-fn listed(name: Name, inode: u64) -> Option<Member> {
-    let path = Escaped(&name.protocol.roster(name.port)).to_string();
-    let (file, mut records) =
-        (File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path).ok()?, Vec::new());
+/// The port table's record of the socket whose file has this inode. It may have two names.
+fn listed(name: Name, inode: u64) -> Option<Binding> {
+    let path = Escaped(&name.protocol.port_table(name.port)).to_string();
+    let file = File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path).ok()?;
+    let mut records = Vec::new();
     file.take(1 << 21).read_to_end(&mut records).ok()?;
-    let is_it = |member: &Member| fs::symlink_metadata(member.name.to_string()).is_ok_and(|file| file.ino() == inode);
-    records.chunks(RECORD_LEN).filter_map(Member::decode).find(is_it)
+    let is_it =
+        |binding: &Binding| fs::symlink_metadata(binding.name.to_string()).is_ok_and(|file| file.ino() == inode);
+    records.chunks(RECORD_LEN).filter_map(Binding::decode).find(is_it)
 }
 
 /// The rows of the network in the working directory.
@@ -81,17 +82,19 @@ fn rows(chosen: Option<Subnet>) -> Result<Vec<Row>> {
         if !file.file_type().is_socket() {
             continue;
         }
-        let (listed, alive) = (listed(name, file.ino()), is_alive(name));
-        let own_name = listed.map_or(name, |member| member.name);
+        let listed = listed(name, file.ino());
+        let alive = is_alive(name);
+        let own_name = listed.map_or(name, |binding| binding.name);
         let owner = held.iter().find(|held| alive && held.name == own_name && !held.connected);
-        let member = listed.or(Member::from_mode(subnet(owner), name, file.mode() & 0o7777));
-        let told =
-            || name.protocol == Protocol::Tcp && member.is_some_and(|member| member.traits.contains(Traits::LISTENING));
+        let binding = listed.or(Binding::from_mode(subnet(owner), name, file.mode() & 0o7777));
+        let told = || {
+            name.protocol == Protocol::Tcp && binding.is_some_and(|binding| binding.traits.contains(Traits::LISTENING))
+        };
         let state = if !alive {
             "stale"
         } else if owner.map_or_else(told, |owner| owner.listening) {
             "listening"
-        } else if name.protocol == Protocol::Udp && member.is_some_and(|member| member.peer.is_some()) {
+        } else if name.protocol == Protocol::Udp && binding.is_some_and(|binding| binding.peer.is_some()) {
             "connected"
         } else if owner.is_none() && held.iter().any(|held| held.name == own_name) {
             // A client that bound its address first is listed with the other connections.
@@ -99,7 +102,7 @@ fn rows(chosen: Option<Subnet>) -> Result<Vec<Row>> {
         } else {
             "bound"
         };
-        rows.push(Row::new(name, subnet(owner), state, member, owner));
+        rows.push(Row::new(name, subnet(owner), state, binding, owner));
     }
     let connections = held.iter().filter(|held| held.connected);
     rows.extend(connections.map(|held| Row::new(held.name, subnet(Some(held)), "connected", None, Some(held))));

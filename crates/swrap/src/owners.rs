@@ -52,7 +52,7 @@ fn name_in(network: u64, pid: u32, path: &[u8]) -> Option<Name> {
     let path = path.strip_prefix(b"@").map_or(path.into(), |rest| [b"\0", rest].concat());
     match label_in(network, Some(pid), &path)? {
         Label::Client(name) | Label::File { name, .. } => Some(name),
-        Label::Courier(_) => None,
+        Label::OneShot(_) => None,
     }
 }
 
@@ -61,7 +61,8 @@ pub fn find(directory: &Path) -> Vec<Held> {
     const LISTENING: &[u8] = b"00010000";
     const DATAGRAM: &[u8] = b"0002";
     const CONNECTED: &[u8] = b"03";
-    let (network, mut holders) = (identity(directory).unwrap_or(0), holders());
+    let network = identity(directory).unwrap_or(0);
+    let mut holders = holders();
     // Each network namespace has a table of its own.
     let namespaces: HashMap<_, _> =
         holders.values().flat_map(BTreeMap::keys).map(|&pid| (identity(proc(pid, "ns/net")), pid)).collect();

@@ -132,7 +132,9 @@ impl Settings {
 
     /// `export` lines for a POSIX shell. A fresh network stays.
     pub fn into_shell(self) -> Vec<u8> {
-        self.fresh.into_iter().for_each(FreshNetwork::keep);
+        if let Some(it) = self.fresh {
+            FreshNetwork::keep(it);
+        }
         let line = |(name, value): &(&str, OsString)| {
             // Nothing is special between single quotes, except the quote itself.
             let quoted = value.as_bytes().split(|&byte| byte == b'\'').collect::<Vec<_>>().join(&br"'\''"[..]);

@@ -18,7 +18,9 @@ pub fn can_seal() -> bool {
     static ALLOWED: LazyLock<bool> = LazyLock::new(|| {
         let tried = World::default().plain(swrap()).args(["run", "--seal", "true"]).output().unwrap();
         if !tried.status.success() {
-            skip(String::from_utf8_lossy(&tried.stderr).trim(), "what needs the seal");
+            let complaint = String::from_utf8_lossy(&tried.stderr);
+            assert!(complaint.contains("seccomp"), "the seal is broken: {}: {complaint}", tried.status);
+            skip(complaint.trim(), "what needs the seal");
         }
         tried.status.success()
     });

@@ -19,7 +19,7 @@ pub fn network() -> PathBuf {
     std::env::var_os("SOCKET_WRAPPER_DIR").unwrap().into()
 }
 
-/// The files in the network directory, sorted, but for the hints, which stay as long as it does.
+/// The files in the network directory, sorted, but for the shared state, which stays as long as the directory.
 pub fn files() -> Vec<String> {
     let mut names: Vec<_> =
         network().read_dir().unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();

@@ -1,7 +1,7 @@
 //! Sockets for `swrap`'s own use.
 //!
-//! Every call bears the stack's seccomp mark and goes straight to the kernel. `swrap` may itself run under the library or
-//! the seal, and must still see the Unix sockets beneath.
+//! Every call bears the stack's seccomp mark and goes straight to the kernel. `swrap` may itself run under the library
+//! or the seal, and must still see the Unix sockets beneath.
 
 use std::ffi::c_int;
 use std::fs::{self, File};
@@ -17,24 +17,13 @@ use wire::control::messages;
 
 /// # Safety
 /// The arguments must be what the system call demands. If there are six, the first is an `int`.
-pub unsafe fn marked(number: i64, given: &[usize]) -> io::Result<usize> {
-    let mut words: [usize; 6] = std::array::from_fn(|index| given.get(index).copied().unwrap_or(0));
-    words[if given.len() < 6 { 5 } else { 0 }] |= (wire::seccomp::mark(number) as usize) << 32;
-    let result: isize;
-    // SAFETY: the kernel's calling convention, and as promised. A preloaded library would take libc's `syscall` over.
-    unsafe {
-        #[cfg(target_arch = "x86_64")]
-        std::arch::asm!("syscall", inlateout("rax") number => result, in("rdi") words[0], in("rsi") words[1], in("rdx") words[2],
-            in("r10") words[3], in("r8") words[4], in("r9") words[5], lateout("rcx") _, lateout("r11") _, options(nostack));
-        #[cfg(target_arch = "aarch64")]
-        std::arch::asm!("svc 0", in("x8") number, inlateout("x0") words[0] => result, in("x1") words[1], in("x2") words[2],
-            in("x3") words[3], in("x4") words[4], in("x5") words[5], options(nostack));
-    }
-    usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result as i32))
+unsafe fn marked<const N: usize>(number: i64, arguments: [usize; N]) -> io::Result<usize> {
+    // SAFETY: as promised.
+    unsafe { stack::sys::call::marked(number, arguments) }.map_err(|errno| io::Error::from_raw_os_error(errno.0))
 }
 
 macro_rules! call {
-    ($number:ident $(, $argument:expr)*) => { marked(libc::$number, &[$($argument as usize),*]) };
+    ($number:ident $(, $argument:expr)*) => { marked(libc::$number, [$($argument as usize),*]) };
 }
 
 /// A `sockaddr_un`, as long as its name makes it.
@@ -75,9 +64,11 @@ impl Directory {
         Address::new(&[if direct.len() + file.len() < 107 { direct } else { long.as_bytes() }, b"/", file].concat())
     }
 
-    /// Listens at `file`, in the place of a dead listener. `AddrInUse` if a live one has it. `kind` is not `SOCK_DGRAM`.
+    /// Listens at `file`, in the place of a dead listener. `AddrInUse` if a live one has it. `kind` is not
+    /// `SOCK_DGRAM`.
     pub fn listen(&self, file: &str, kind: c_int) -> io::Result<Socket> {
-        let (listener, address) = (Socket::unix(kind)?, self.address(file.as_bytes()));
+        let listener = Socket::unix(kind)?;
+        let address = self.address(file.as_bytes());
         let probe = Socket::unix(libc::SOCK_DGRAM)?.connect(&address);
         if probe.is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused) {
             fs::remove_file(self.path(file))?;
@@ -91,9 +82,10 @@ impl Directory {
 }
 
 fn address(fd: BorrowedFd<'_>, number: i64) -> io::Result<Address> {
-    let (mut bytes, mut len) = ([0_u8; 110], 110_u32);
+    let mut bytes = [0_u8; 110];
+    let mut len = 110_u32;
     // SAFETY: there is room for `len` bytes.
-    unsafe { marked(number, &[fd.as_raw_fd() as usize, bytes.as_mut_ptr() as usize, &raw mut len as usize]) }?;
+    unsafe { marked(number, [fd.as_raw_fd() as usize, bytes.as_mut_ptr() as usize, &raw mut len as usize]) }?;
     Ok(Address(bytes[..(len as usize).min(110)].into()))
 }
 
@@ -114,6 +106,12 @@ impl Drop for Socket {
 impl AsRawFd for Socket {
     fn as_raw_fd(&self) -> RawFd {
         self.0
+    }
+}
+
+impl From<stack::sys::OwnedFd> for Socket {
+    fn from(fd: stack::sys::OwnedFd) -> Self {
+        Self(fd.release().0)
     }
 }
 
@@ -184,8 +182,8 @@ impl Socket {
 
     /// The poll events that hold now.
     pub fn events(&self) -> i16 {
-        let (mut entry, mut no_wait) =
-            (libc::pollfd { fd: self.0, events: libc::POLLIN | libc::POLLPRI, revents: 0 }, [0_i64; 2]);
+        let mut entry = libc::pollfd { fd: self.0, events: libc::POLLIN | libc::POLLPRI, revents: 0 };
+        let mut no_wait = [0_i64; 2];
         // SAFETY: both are writable.
         let _ = unsafe { call!(SYS_ppoll, &raw mut entry, 1, no_wait.as_mut_ptr(), 0, 0) };
         entry.revents
@@ -209,8 +207,8 @@ impl Socket {
 
     /// One message's whole length, and the first descriptor that came with it.
     pub fn receive_enclosed(&self, room: &mut [u8]) -> io::Result<(usize, Option<Self>)> {
-        let (mut part, mut control) =
-            (libc::iovec { iov_base: room.as_mut_ptr().cast(), iov_len: room.len() }, [0_u8; 24]);
+        let mut part = libc::iovec { iov_base: room.as_mut_ptr().cast(), iov_len: room.len() };
+        let mut control = [0_u8; 24];
         // SAFETY: all zeros is an empty message, and the buffers that it gets are writable.
         let (len, control_len) = unsafe {
             let mut header: libc::msghdr = std::mem::zeroed();

@@ -47,7 +47,9 @@ pub struct Message<'a> {
 pub fn messages(mut control: &[u8]) -> impl Iterator<Item = Option<Message<'_>>> {
     core::iter::from_fn(move || {
         let mut header = Reader(control);
-        let (len, level, kind) = (u64::from_ne_bytes(header.array()?) as usize, header.int()?, header.int()?);
+        let len = u64::from_ne_bytes(header.array()?) as usize;
+        let level = header.int()?;
+        let kind = header.int()?;
         let data = control.get(HEADER_LEN..len);
         control = data.and_then(|_| control.get(len.next_multiple_of(8)..)).unwrap_or_default();
         Some(data.map(|data| Message { level, kind, data }))

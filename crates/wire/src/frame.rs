@@ -6,7 +6,7 @@ use core::time::Duration;
 use bitflags::bitflags;
 
 use crate::address::mapped;
-use crate::label::Envelope;
+use crate::label::Header;
 use crate::{Buffer, Family};
 
 pub const FILE_HEADER_LEN: usize = 24;
@@ -54,7 +54,8 @@ impl Payload {
         let mut sum = 0;
         // So many blocks cannot overflow a lane.
         for run in blocks.chunks(1 << 14) {
-            let (mut whole, mut high) = ([0_u32; 16], [0_u32; 16]);
+            let mut whole = [0_u32; 16];
+            let mut high = [0_u32; 16];
             for block in run {
                 for ((whole, high), word) in whole.iter_mut().zip(&mut high).zip(block.as_chunks().0) {
                     let word = u32::from_le_bytes(*word);
@@ -116,16 +117,16 @@ pub fn largest_datagram(family: Family) -> usize {
 
 /// `None` if the payload is too large for one packet.
 #[inline]
-pub fn tcp(time: Duration, envelope: &Envelope, segment: Segment, mtu: u16, payload: Payload) -> Option<Headers> {
+pub fn tcp(time: Duration, header: &Header, segment: Segment, mtu: u16, payload: Payload) -> Option<Headers> {
     // A SYN has the segment size, and the largest window scale, so that no write seems to fill the window.
-    let [high, low] = segment_size(mtu, envelope.flow.to.family()).to_be_bytes();
+    let [high, low] = segment_size(mtu, header.flow.to.family()).to_be_bytes();
     let options = [2, 4, high, low, 1, 3, 3, 14];
     let options: &[u8] = if segment.control.contains(Control::SYN) { &options } else { &[] };
     let window = if segment.control.contains(Control::RST) { 0 } else { 0xff };
-    let mut front = ports::<16>(envelope);
+    let mut front = ports::<16>(header);
     front.put(&segment.sequence.to_be_bytes()).put(&segment.acknowledged.to_be_bytes());
     front.put(&[(20 + options.len() as u8) << 2, segment.control.bits(), window, window]);
-    let (mut headers, sum) = ip(time, envelope, TCP, 20 + options.len() + payload.len)?;
+    let (mut headers, sum) = ip(time, header, TCP, 20 + options.len() + payload.len)?;
     Some(
         *headers
             .put(&front)
@@ -137,23 +138,23 @@ pub fn tcp(time: Duration, envelope: &Envelope, segment: Segment, mtu: u16, payl
 
 /// `None` if the payload is too large for one packet.
 #[inline]
-pub fn udp(time: Duration, envelope: &Envelope, payload: Payload) -> Option<Headers> {
-    let (mut headers, sum) = ip(time, envelope, UDP, 8 + payload.len)?;
-    let mut front = ports::<6>(envelope);
+pub fn udp(time: Duration, header: &Header, payload: Payload) -> Option<Headers> {
+    let (mut headers, sum) = ip(time, header, UDP, 8 + payload.len)?;
+    let mut front = ports::<6>(header);
     let sum = checksum(sum + short_sum(front.put(&(8 + payload.len as u16).to_be_bytes())) + payload.sum);
     // To UDP, 0 means that there is no checksum.
     Some(*headers.put(&front).put(&if sum == [0; 2] { [0xff; 2] } else { sum }))
 }
 
 #[inline(always)]
-fn ports<const N: usize>(envelope: &Envelope) -> Buffer<N> {
-    *Buffer::of(&envelope.flow.from.port.to_be_bytes()).put(&envelope.flow.to.port.to_be_bytes())
+fn ports<const N: usize>(header: &Header) -> Buffer<N> {
+    *Buffer::of(&header.flow.from.port.to_be_bytes()).put(&header.flow.to.port.to_be_bytes())
 }
 
 /// The record's and the IP header for `len` bytes of `protocol`, and the sum of its pseudo-header.
 #[inline(always)]
-fn ip(time: Duration, envelope: &Envelope, protocol: u8, len: usize) -> Option<(Headers, u64)> {
-    let (Envelope { flow, hops, class, .. }, [high, low]) = (*envelope, u16::try_from(len).ok()?.to_be_bytes());
+fn ip(time: Duration, header: &Header, protocol: u8, len: usize) -> Option<(Headers, u64)> {
+    let (Header { flow, hops, class, .. }, [high, low]) = (*header, u16::try_from(len).ok()?.to_be_bytes());
     let record = |whole: usize| {
         let mut headers = Headers::of(&(time.as_secs() as u32).to_ne_bytes());
         *headers

@@ -1,14 +1,14 @@
-//! An index of a crowded roster, which finds the few records that can answer a question.
+//! An index of a crowded port table, which finds the few records that can answer a question.
 //!
 //! Sockets that differ only in their slot and age form a *class*, and Linux's rules treat them alike. So one record
 //! of each class is enough to judge a `bind` or to find a receiver. The index is a sorted list of keys, each made of
-//! a topic, a class, the socket's age and its slot in the roster.
+//! a topic, a class, the socket's age and its slot in the port table.
 
+use crate::binding::Traits;
 use crate::hash::{hash, mix};
-use crate::member::Traits;
-use crate::{Address, Member, Name};
+use crate::{Address, Binding, Name};
 
-/// The most records that a roster has.
+/// The most records that a port table has.
 pub const MOST_SLOTS: usize = 1 << 16;
 const KEYS_PER_SLOT: usize = 3;
 /// The bit of a class that says that traffic is spread over its sockets.
@@ -53,19 +53,19 @@ fn key(topic: u64, class: u64, order: u32, slot: u16) -> u128 {
     u128::from(topic) << 96 | u128::from(class & 0xffff_ffff_ffff) << 48 | u128::from(order) << 16 | u128::from(slot)
 }
 
-fn keys_of(slot: u16, record: Option<&Member>) -> [u128; KEYS_PER_SLOT] {
-    let Some(member) = record else { return [key(FREE, 0, 0, slot), 0, 0] };
-    let own = key(named(member.name), u64::from(slot) << 1, 0, slot);
-    if member.membership.is_some() {
+fn keys_of(slot: u16, record: Option<&Binding>) -> [u128; KEYS_PER_SLOT] {
+    let Some(binding) = record else { return [key(FREE, 0, 0, slot), 0, 0] };
+    let own = key(named(binding.name), u64::from(slot) << 1, 0, slot);
+    if binding.membership.is_some() {
         return [own, 0, 0];
     }
-    // All that `Member::local_ip` asks of a peer.
-    let peer = member.peer.map_or(0, |peer| 1 + u64::from(peer.ip.is_ipv6()) + 2 * u64::from(peer.ip.is_loopback()));
-    let place = hash(mix(peer, member.traits.bits().into()), &Name { slot: 0, ..member.name }.file());
-    let class = Address { ip: member.ip, port: 0 }.hash(place) & !SPREAD;
-    let spread = u64::from(member.traits.contains(Traits::REUSE_PORT) && member.peer.is_none());
-    let receiver = key(member.peer.map_or(UNCONNECTED, connected_to), class | spread, member.order, slot);
-    [own, key(RIVALS, class, member.order, slot), receiver]
+    // All that `Binding::local_ip` asks of a peer.
+    let peer = binding.peer.map_or(0, |peer| 1 + u64::from(peer.ip.is_ipv6()) + 2 * u64::from(peer.ip.is_loopback()));
+    let place = hash(mix(peer, binding.traits.bits().into()), &Name { slot: 0, ..binding.name }.file());
+    let class = Address { ip: binding.ip, port: 0 }.hash(place) & !SPREAD;
+    let spread = u64::from(binding.traits.contains(Traits::REUSE_PORT) && binding.peer.is_none());
+    let receiver = key(binding.peer.map_or(UNCONNECTED, connected_to), class | spread, binding.order, slot);
+    [own, key(RIVALS, class, binding.order, slot), receiver]
 }
 
 impl Index {
@@ -76,7 +76,7 @@ impl Index {
     /// Starts over with what `fill` hands in: each slot but the journal's once, with its record if it has one.
     pub fn rebuild<E>(
         &mut self,
-        fill: impl FnOnce(&mut dyn FnMut(u16, Option<&Member>)) -> Result<(), E>,
+        fill: impl FnOnce(&mut dyn FnMut(u16, Option<&Binding>)) -> Result<(), E>,
     ) -> Result<(), E> {
         self.owned.iter_mut().take(self.end).for_each(|keys| *keys = [0; KEYS_PER_SLOT]);
         (self.len, self.end) = (0, 0);
@@ -84,7 +84,9 @@ impl Index {
             let keys = keys_of(slot, record);
             self.own(slot, keys);
             for key in keys.into_iter().filter(|&key| key != 0) {
-                self.keys.get_mut(self.len).into_iter().for_each(|place| *place = key);
+                if let Some(place) = self.keys.get_mut(self.len) {
+                    *place = key;
+                }
                 self.len += 1;
             }
         });
@@ -98,7 +100,7 @@ impl Index {
     }
 
     /// Notes what a slot holds now.
-    pub fn update(&mut self, slot: u16, record: Option<&Member>) {
+    pub fn update(&mut self, slot: u16, record: Option<&Binding>) {
         let new = keys_of(slot, record);
         for (old, new) in self.own(slot, new).into_iter().zip(new).filter(|(old, new)| old != new) {
             if let Ok(at) = self.keys().binary_search(&old) {
@@ -107,7 +109,9 @@ impl Index {
             }
             if let (Err(at), true) = (self.keys().binary_search(&new), new != 0 && self.len < self.keys.len()) {
                 self.keys.copy_within(at..self.len, at + 1);
-                self.keys.get_mut(at).into_iter().for_each(|place| *place = new);
+                if let Some(place) = self.keys.get_mut(at) {
+                    *place = new;
+                }
                 self.len += 1;
             }
         }
@@ -134,7 +138,9 @@ impl Index {
             let class;
             (class, rest) = rest.split_at(rest.partition_point(|key| key >> 48 == first >> 48));
             let chosen = if (first >> 48) as u64 & SPREAD == 0 { class.last() } else { class.get(flow % class.len()) };
-            chosen.into_iter().for_each(|&key| visit(key as u16));
+            if let Some(&key) = chosen {
+                visit(key as u16);
+            }
         }
     }
 }

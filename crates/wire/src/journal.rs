@@ -1,11 +1,11 @@
-//! The first slot of a crowded roster, which names the slots that changed last. With it a process keeps its index of
-//! the roster current without reading all of it.
+//! The first slot of a crowded port table, which names the slots that changed last. With it a process keeps its index
+//! of the port table current without reading all of it.
 //!
-//! To format 1 this is a free slot, and the first that it fills. A roster that it has added to so has no journal.
+//! To format 1 this is a free slot, and the first that it fills. A port table that it has added to so has no journal.
 
 use crate::Buffer;
+use crate::binding::RECORD_LEN;
 use crate::bytes::Reader;
-use crate::member::RECORD_LEN;
 
 const MAGIC: &[u8; 4] = b"\0swj";
 const DEPTH: usize = 54;
@@ -46,7 +46,8 @@ impl Journal {
 
     pub fn decode(record: &[u8]) -> Option<Self> {
         let mut fields = Reader(Reader::sealed(record)?.0.strip_prefix(MAGIC)?);
-        let (identity, changes) = (u64::from_le_bytes(fields.array()?), fields.u32()?);
+        let identity = u64::from_le_bytes(fields.array()?);
+        let changes = fields.u32()?;
         Some(Self { identity, changes, slots: [(); DEPTH].map(|()| fields.u16().unwrap_or(0)) })
     }
 }

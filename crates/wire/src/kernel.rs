@@ -21,7 +21,7 @@ macro_rules! assumptions {
 assumptions! {
     /// `SO_MAX_PACING_RATE` keeps 64 bits for any user, and does nothing. It holds the tag.
     PacingRateHoldsAWord,
-    /// An attached filter can be read back with its unreachable instructions. It holds the annex.
+    /// An attached filter can be read back with its unreachable instructions. It holds the extended state.
     FilterKeepsItsConstants,
     /// A lock of the open file follows a socket's copies, and others see its length. It stands in for both.
     OpenFileLockKeepsItsLength,
@@ -33,7 +33,8 @@ assumptions! {
     BacklogHoldsOneMore,
     /// A stream whose peer has closed polls with `POLLHUP`, asked for or not.
     CloseIsAHangUp,
-    /// Closing with data unread gives the peer `POLLERR` and `ECONNRESET`, and so does closing an unaccepted connection.
+    /// Closing with data unread gives the peer `POLLERR` and `ECONNRESET`, and so does closing an unaccepted
+    /// connection.
     UnreadDataResets,
     /// See `WRITE_CHARGE`. `SIOCOUTQ` gives the sum.
     WritesAreCharged,

@@ -11,7 +11,7 @@ pub type UnixPath = Buffer<108>;
 
 pub const DEFAULT_HOPS: u8 = 64;
 const CLIENT: &[u8] = b"\0swrap/";
-const COURIER: &[u8] = b"\0swrap:";
+const ONE_SHOT: &[u8] = b"\0swrap:";
 
 /// Identifies a capture file among those of one network; 0 is none.
 pub type CaptureId = u32;
@@ -19,7 +19,7 @@ pub const CAPTURE_ID_BITS: u32 = 20;
 
 /// What an IP header would say of a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Envelope {
+pub struct Header {
     pub flow: Flow,
     pub hops: u8,
     pub class: u8,
@@ -27,7 +27,7 @@ pub struct Envelope {
     pub capture: CaptureId,
 }
 
-impl Envelope {
+impl Header {
     pub const LEN: usize = 42;
 
     pub fn plain(flow: Flow, capture: CaptureId) -> Self {
@@ -41,8 +41,8 @@ impl Envelope {
 
     pub fn read(fields: &mut Reader<'_>) -> Option<Self> {
         let flow = Flow { from: fields.address()?, to: fields.address()? };
-        let envelope = Self { flow, hops: fields.u8()?, class: fields.u8()?, capture: fields.u32()? };
-        Some(envelope).filter(|_| flow.from.family() == flow.to.family())
+        let header = Self { flow, hops: fields.u8()?, class: fields.u8()?, capture: fields.u32()? };
+        Some(header).filter(|_| flow.from.family() == flow.to.family())
     }
 }
 
@@ -53,19 +53,20 @@ pub enum Label {
     /// The abstract name of a stream that was not bound before it connected.
     Client(Name),
     /// An abstract name that states both addresses.
-    Courier(Envelope),
+    OneShot(Header),
 }
 
 impl Label {
     #[inline]
     pub fn parse(path: &[u8]) -> Option<Self> {
-        if let Some(rest) = path.strip_prefix(COURIER) {
-            return Envelope::read(&mut Reader(rest)).map(Self::Courier);
+        if let Some(rest) = path.strip_prefix(ONE_SHOT) {
+            return Header::read(&mut Reader(rest)).map(Self::OneShot);
         }
         let path = path.strip_suffix(b"\0").unwrap_or(path);
         // A name is short, so a plain search from the end beats a vectorised one.
         let slash = path.iter().rposition(|&byte| byte == b'/')?;
-        let (folder, name) = (path.get(..slash)?, Name::parse(path.get(slash + 1..)?)?);
+        let folder = path.get(..slash)?;
+        let name = Name::parse(path.get(slash + 1..)?)?;
         match path.first()? {
             0 => path.starts_with(CLIENT).then_some(Self::Client(name)),
             _ => Some(Self::File { name, capture: folder.strip_suffix(b"/").map(read_spelling) }),
@@ -83,23 +84,23 @@ pub fn client(network: u64, name: Name) -> UnixPath {
 
 /// The address of a stream client that must state both ends. Every format spells it alike, so that it holds its port.
 pub fn stated(network: u64, flow: Flow) -> UnixPath {
-    let mut path = courier(&Envelope::plain(flow, 0), network);
+    let mut path = one_shot(&Header::plain(flow, 0), network);
     path.truncate(path.len().saturating_sub(1));
     path
 }
 
-/// An address that carries `envelope`. `nonce` keeps it apart from others with the same one.
-pub fn courier(envelope: &Envelope, nonce: u64) -> UnixPath {
-    let mut path = UnixPath::of(COURIER);
-    envelope.write(&mut path);
+/// An address that carries `header`. `nonce` keeps it apart from others with the same one.
+pub fn one_shot(header: &Header, nonce: u64) -> UnixPath {
+    let mut path = UnixPath::of(ONE_SHOT);
+    header.write(&mut path);
     *path.put(&nonce.to_le_bytes()).put(b"2")
 }
 
-/// Whether the owner of this address is known to tell of its doings in the directory's hints. A file's path then
-/// begins with two slashes, and a courier's name has one byte more than in format 1.
+/// Whether the owner of this address is known to tell of its doings in the directory's shared state. A file's path then
+/// begins with two slashes, and a one-shot sender's name has one byte more than in format 1.
 #[inline]
-pub fn keeps_hints(path: &[u8]) -> bool {
-    path.starts_with(b"//") || path.starts_with(COURIER) && path.len() > COURIER.len() + Envelope::LEN + 8
+pub fn keeps_shared_state(path: &[u8]) -> bool {
+    path.starts_with(b"//") || path.starts_with(ONE_SHOT) && path.len() > ONE_SHOT.len() + Header::LEN + 8
 }
 
 /// What follows the directory in the path that we bind: `capture` in binary, spelled with the components that

@@ -6,9 +6,10 @@
 #![deny(clippy::indexing_slicing, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 pub mod address;
-pub mod annex;
+pub mod binding;
 pub mod bytes;
 pub mod control;
+pub mod extended;
 pub mod frame;
 pub mod hash;
 pub mod index;
@@ -17,7 +18,6 @@ pub mod kernel;
 pub mod label;
 pub mod lan;
 pub mod life;
-pub mod member;
 pub mod name;
 pub mod queue;
 pub mod relay;
@@ -27,6 +27,6 @@ pub mod tag;
 pub mod variable;
 
 pub use address::{Address, Family, Flow, Host, Scope, Subnet};
+pub use binding::Binding;
 pub use bytes::Buffer;
-pub use member::Member;
 pub use name::{Name, Place, Protocol};

@@ -1,6 +1,6 @@
 //! A socket's life cycle: the steps that lead from one phase to the next. `doc/architecture.md` has the picture.
 
-use crate::tag::{Far, Flags, Kind, Near, Pending, Phase, Tag};
+use crate::tag::{Flags, Kind, Local, Peer, Pending, Phase, Tag};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
@@ -40,7 +40,7 @@ impl Tag {
     pub fn step(&mut self, step: Step) {
         match step {
             Step::Bind { chose } => {
-                self.far = Far::None;
+                self.peer = Peer::None;
                 self.flags = (self.flags - Flags::PORT_RELEASED) | Flags::FILED;
                 self.flags.set(Flags::PORT_CHOSEN, chose);
                 if self.phase == Phase::Stopped {
@@ -78,12 +78,12 @@ impl Tag {
                 if self.has(Flags::ACCEPTED) {
                     self.flags -= Flags::ADDRESS_CHOSEN;
                 }
-                self.near = Near::Unbound;
+                self.local = Local::Unbound;
                 self.flags -= Flags::FILED | Flags::LABELLED | Flags::ACCEPTED | Flags::PORT_RELEASED | Flags::RESET;
             }
             Step::Restart => {
                 self.step(Step::Renew);
-                (self.phase, self.far) = (Phase::Idle, Far::None);
+                (self.phase, self.peer) = (Phase::Idle, Peer::None);
             }
         }
     }
@@ -96,9 +96,9 @@ impl Tag {
     /// Ends a connection or an attempt at one.
     fn leave(&mut self, phase: Phase) {
         self.phase = phase;
-        self.flags.set(Flags::PORT_RELEASED, self.near != Near::Unbound && !self.has(Flags::PORT_CHOSEN));
+        self.flags.set(Flags::PORT_RELEASED, self.local != Local::Unbound && !self.has(Flags::PORT_CHOSEN));
         if phase != Phase::Failed {
-            self.far = Far::None;
+            self.peer = Peer::None;
         }
     }
 }

@@ -13,7 +13,7 @@ use crate::{Address, Buffer, Family, Host, Scope, Subnet};
 /// Holds any file name of ours.
 pub type FileName = Buffer<56>;
 pub const QUEUE_SUFFIX: &[u8] = b".queue";
-const ROSTER_SUFFIX: &[u8] = b".roster";
+const PORT_TABLE_SUFFIX: &[u8] = b".roster";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
@@ -34,8 +34,8 @@ impl Protocol {
     }
 
     /// The file that lists a port's sockets, such as `swrap-U0035.roster`.
-    pub fn roster(self, port: u16) -> FileName {
-        *FileName::of(b"swrap-").put(&[self.letter(Family::V4)]).put_hex(port.into(), 4).put(ROSTER_SUFFIX)
+    pub fn port_table(self, port: u16) -> FileName {
+        *FileName::of(b"swrap-").put(&[self.letter(Family::V4)]).put_hex(port.into(), 4).put(PORT_TABLE_SUFFIX)
     }
 }
 

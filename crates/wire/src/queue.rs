@@ -4,10 +4,10 @@
 
 use crate::Buffer;
 use crate::bytes::Reader;
-use crate::label::Envelope;
+use crate::label::Header;
 
 pub const HEADER_LEN: usize = 24;
-pub const ENTRY_LEN: usize = Envelope::LEN + 6;
+pub const ENTRY_LEN: usize = Header::LEN + 6;
 /// The most that any receiver is given, whatever its `SO_RCVBUF`.
 const MOST_CAPACITY: u32 = 64 << 20;
 /// What a datagram costs beyond its payload. Linux charges more, so whatever it would queue fits here.
@@ -72,13 +72,13 @@ impl Ring {
 }
 
 /// What precedes a payload of `len` bytes.
-pub fn encode_entry(envelope: &Envelope, len: u16) -> Buffer<ENTRY_LEN> {
+pub fn encode_entry(header: &Header, len: u16) -> Buffer<ENTRY_LEN> {
     let mut entry = Buffer::new();
-    envelope.write(&mut entry);
+    header.write(&mut entry);
     *entry.put(&len.to_le_bytes()).seal()
 }
 
-pub fn decode_entry(entry: &[u8]) -> Option<(Envelope, u16)> {
+pub fn decode_entry(entry: &[u8]) -> Option<(Header, u16)> {
     let mut fields = Reader::sealed(entry)?;
-    Some((Envelope::read(&mut fields)?, fields.u16()?))
+    Some((Header::read(&mut fields)?, fields.u16()?))
 }

@@ -103,7 +103,10 @@ pub fn stops(verdict: u32) -> bool {
 
 /// What `filter` returns for `call`. `None` for one that the kernel would not have accepted.
 pub fn verdict(filter: &[Instruction], call: &Call) -> Option<u32> {
-    let (mut a, mut x, mut memory, mut next) = (0_u32, 0_u32, [0_u32; 16], 0_usize);
+    let mut a = 0_u32;
+    let mut x = 0_u32;
+    let mut memory = [0_u32; 16];
+    let mut next = 0_usize;
     loop {
         let Instruction { code, if_true, if_false, constant } = *filter.get(next)?;
         let operand = if code & 8 == 0 { constant } else { x };

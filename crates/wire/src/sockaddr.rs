@@ -26,7 +26,8 @@ pub fn number(family: Family) -> u16 {
 #[inline]
 pub fn read(bytes: &[u8], family: Family) -> Option<Address> {
     let mut fields = Reader(bytes.get(2..)?);
-    let (port, next) = (u16::from_be_bytes(fields.array()?), fields.array::<4>()?);
+    let port = u16::from_be_bytes(fields.array()?);
+    let next = fields.array::<4>()?;
     let ip = match family {
         Family::V4 => fields.take(8).map(|_| Ipv4Addr::from(next).into())?,
         // Linux accepts the form of RFC 2133, which has no scope.

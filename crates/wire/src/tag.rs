@@ -45,23 +45,23 @@ pub enum Phase {
 
 /// The address that the socket is bound to, told relative to its name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Near {
+pub enum Local {
     Unbound,
     AsNamed,
     Wildcard,
     /// The named host's address in the other family.
     OtherFamily,
     LoopbackV6,
-    InAnnex,
+    Extended,
 }
 
 /// The peer's address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Far {
+pub enum Peer {
     None,
     Host(Host, Family),
     LoopbackV6,
-    InAnnex,
+    Extended,
 }
 
 /// The error that the next call, or `SO_ERROR`, reports.
@@ -89,7 +89,7 @@ bitflags! {
         const RESET = 1 << 9;
         /// Handed to stdio or `splice`, which may move data without calling the library.
         const EXPOSED = 1 << 10;
-        const HAS_ANNEX = 1 << 11;
+        const HAS_EXTENDED = 1 << 11;
         /// An option that the Unix socket itself holds was set.
         const HAS_NATIVE_OPTIONS = 1 << 12;
         /// Owns a file in the network directory.
@@ -120,9 +120,9 @@ pub struct Tag {
     pub family: Family,
     pub subnet: Subnet,
     pub phase: Phase,
-    pub near: Near,
-    pub far: Far,
-    pub far_port: u16,
+    pub local: Local,
+    pub peer: Peer,
+    pub peer_port: u16,
     pub pending: Pending,
     pub flags: Flags,
 }
@@ -138,15 +138,18 @@ pub const PHASES: [Phase; 8] = [
     Phase::Stopped,
     Phase::SynSent,
 ];
-pub const NEARS: [Near; 6] =
-    [Near::Unbound, Near::AsNamed, Near::Wildcard, Near::OtherFamily, Near::LoopbackV6, Near::InAnnex];
+pub const LOCALS: [Local; 6] =
+    [Local::Unbound, Local::AsNamed, Local::Wildcard, Local::OtherFamily, Local::LoopbackV6, Local::Extended];
 pub const PENDINGS: [Pending; 5] =
     [Pending::None, Pending::Refused, Pending::TimedOut, Pending::BrokenPipe, Pending::Reset];
 
 impl Tag {
     pub fn new(kind: Kind, family: Family, subnet: Subnet) -> Self {
-        let (phase, near, far, pending) = (Phase::Fresh, Near::Unbound, Far::None, Pending::None);
-        Self { kind, family, subnet, phase, near, far, far_port: 0, pending, flags: Flags::empty() }
+        let phase = Phase::Fresh;
+        let local = Local::Unbound;
+        let peer = Peer::None;
+        let pending = Pending::None;
+        Self { kind, family, subnet, phase, local, peer, peer_port: 0, pending, flags: Flags::empty() }
     }
 
     pub fn has(&self, flags: Flags) -> bool {
@@ -163,7 +166,7 @@ impl Tag {
     }
 
     pub fn holds_port(&self) -> bool {
-        self.near != Near::Unbound && !self.has(Flags::PORT_RELEASED)
+        self.local != Local::Unbound && !self.has(Flags::PORT_RELEASED)
     }
 
     /// Carries the changes that made this tag from `old` over to `new`, which others have made from it.
@@ -171,34 +174,34 @@ impl Tag {
         fn pick<T: PartialEq>(ours: T, old: T, new: T) -> T {
             if ours == old { new } else { ours }
         }
-        let (far, far_port) = pick((self.far, self.far_port), (old.far, old.far_port), (new.far, new.far_port));
+        let (peer, peer_port) = pick((self.peer, self.peer_port), (old.peer, old.peer_port), (new.peer, new.peer_port));
         let changed = self.flags ^ old.flags;
         Self {
             kind: pick(self.kind, old.kind, new.kind),
             family: pick(self.family, old.family, new.family),
             subnet: pick(self.subnet, old.subnet, new.subnet),
             phase: pick(self.phase, old.phase, new.phase),
-            near: pick(self.near, old.near, new.near),
-            far,
-            far_port,
+            local: pick(self.local, old.local, new.local),
+            peer,
+            peer_port,
             pending: pick(self.pending, old.pending, new.pending),
             flags: (self.flags & changed) | (new.flags - changed),
         }
     }
 
     pub fn encode(&self) -> u64 {
-        let far = match self.far {
-            Far::None => 0,
-            Far::LoopbackV6 => 0x100,
-            Far::InAnnex => 0x1ff,
-            Far::Host(host, family) => (family as u64) << 8 | u64::from(host.number()),
+        let peer = match self.peer {
+            Peer::None => 0,
+            Peer::LoopbackV6 => 0x100,
+            Peer::Extended => 0x1ff,
+            Peer::Host(host, family) => (family as u64) << 8 | u64::from(host.number()),
         };
         let fields = [
             (self.flags.bits().into(), 20),
             (self.pending as u64, 3),
-            (self.far_port.into(), 16),
-            (far, 9),
-            (self.near as u64, 3),
+            (self.peer_port.into(), 16),
+            (peer, 9),
+            (self.local as u64, 3),
             (self.phase as u64, 3),
             ((self.subnet != Subnet::Loopback).into(), 1),
             (self.family as u64, 1),
@@ -219,14 +222,14 @@ impl Tag {
             family: family(take(1)),
             subnet: if take(1) == 0 { Subnet::Loopback } else { Subnet::Ten },
             phase: *PHASES.get(take(3))?,
-            near: *NEARS.get(take(3))?,
-            far: match take(9) {
-                0 => Far::None,
-                0x100 => Far::LoopbackV6,
-                0x1ff => Far::InAnnex,
-                code => Far::Host(Host::new(code as u8)?, family(code >> 8)),
+            local: *LOCALS.get(take(3))?,
+            peer: match take(9) {
+                0 => Peer::None,
+                0x100 => Peer::LoopbackV6,
+                0x1ff => Peer::Extended,
+                code => Peer::Host(Host::new(code as u8)?, family(code >> 8)),
             },
-            far_port: take(16) as u16,
+            peer_port: take(16) as u16,
             pending: *PENDINGS.get(take(3))?,
             flags: Flags::from_bits_truncate(take(20) as u32),
         };

@@ -78,7 +78,8 @@ pub const NAME_SERVICE: &str = ".swrap.dns";
 pub type NameServers = [Option<IpAddr>; 3];
 
 pub fn name_servers(value: &[u8]) -> Option<NameServers> {
-    let (mut servers, mut words) = ([None; 3], str::from_utf8(value).ok()?.split(','));
+    let mut servers = [None; 3];
+    let mut words = str::from_utf8(value).ok()?.split(',');
     for (server, word) in servers.iter_mut().zip(&mut words) {
         *server = Some(word.parse().ok()?);
     }

@@ -8,13 +8,13 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
-use wire::annex::{Annex, Key};
+use wire::binding::{Membership, Traits};
 use wire::bytes::Escaped;
+use wire::extended::{ExtendedState, Key};
 use wire::frame::{Control, Segment};
-use wire::label::{Envelope, Label};
-use wire::member::{Membership, Traits};
+use wire::label::{Header, Label};
 use wire::queue::Ring;
-use wire::tag::{Far, Flags, Tag};
+use wire::tag::{Flags, Peer, Tag};
 use wire::*;
 
 fn family() -> impl Strategy<Value = Family> {
@@ -51,12 +51,12 @@ fn name() -> impl Strategy<Value = Name> {
     fields.prop_map(|(protocol, place, port, slot)| Name { protocol, place, port, slot })
 }
 
-fn envelope() -> impl Strategy<Value = Envelope> {
+fn header() -> impl Strategy<Value = Header> {
     let fields = family().prop_flat_map(|family| (address(family), address(family), any::<(u8, u8, u32)>()));
-    fields.prop_map(|(from, to, (hops, class, capture))| Envelope { flow: Flow { from, to }, hops, class, capture })
+    fields.prop_map(|(from, to, (hops, class, capture))| Header { flow: Flow { from, to }, hops, class, capture })
 }
 
-fn member() -> impl Strategy<Value = Member> {
+fn binding() -> impl Strategy<Value = Binding> {
     let joined = proptest::option::of(ip(Family::V6))
         .prop_map(|source| Membership { group: "ff02::fb".parse().unwrap(), source });
     let fields = (
@@ -67,7 +67,7 @@ fn member() -> impl Strategy<Value = Member> {
         any::<(u32, u32)>(),
         proptest::option::of(joined),
     );
-    fields.prop_map(|(name, ip, traits, peer, (buffer, order), membership)| Member {
+    fields.prop_map(|(name, ip, traits, peer, (buffer, order), membership)| Binding {
         name,
         ip,
         traits: Traits::from_bits_truncate(traits),
@@ -79,21 +79,21 @@ fn member() -> impl Strategy<Value = Member> {
 }
 
 fn tag() -> impl Strategy<Value = Tag> {
-    let far = prop_oneof![
-        select(&[Far::None, Far::LoopbackV6, Far::InAnnex][..]),
-        (host(), family()).prop_map(|(host, family)| Far::Host(host, family))
+    let peer = prop_oneof![
+        select(&[Peer::None, Peer::LoopbackV6, Peer::Extended][..]),
+        (host(), family()).prop_map(|(host, family)| Peer::Host(host, family))
     ];
     let states =
-        (select(&tag::KINDS[..]), select(&tag::PHASES[..]), select(&tag::NEARS[..]), select(&tag::PENDINGS[..]));
-    (states, family(), subnet(), far, any::<(u16, u32)>()).prop_map(
-        |((kind, phase, near, pending), family, subnet, far, (far_port, flags))| Tag {
+        (select(&tag::KINDS[..]), select(&tag::PHASES[..]), select(&tag::LOCALS[..]), select(&tag::PENDINGS[..]));
+    (states, family(), subnet(), peer, any::<(u16, u32)>()).prop_map(
+        |((kind, phase, local, pending), family, subnet, peer, (peer_port, flags))| Tag {
             kind,
             family,
             subnet,
             phase,
-            near,
-            far,
-            far_port,
+            local,
+            peer,
+            peer_port,
             pending,
             flags: Flags::from_bits_truncate(flags),
         },
@@ -105,8 +105,8 @@ fn damaged() -> impl Strategy<Value = Vec<u8>> {
     let valid = prop_oneof![
         name().prop_map(|name| name.file().to_vec()),
         name().prop_map(|name| label::spelled(name, 77).to_vec()),
-        envelope().prop_map(|envelope| label::courier(&envelope, 1).to_vec()),
-        member().prop_map(|member| member.encode().to_vec()),
+        header().prop_map(|header| label::one_shot(&header, 1).to_vec()),
+        binding().prop_map(|binding| binding.encode().to_vec()),
         vec(prop_oneof![Just(0), 0..40_u8, any::<u8>()], 1..200),
     ];
     (valid, any::<(usize, u8)>()).prop_map(|(mut bytes, (at, byte))| {
@@ -132,12 +132,12 @@ proptest! {
 
     #[test]
     fn a_request_to_the_relay_reads_back_unless_it_is_cut_short(
-        envelope in envelope(),
+        header in header(),
         target in proptest::option::of(name()),
         (hosts, keepalive, user_timeout) in any::<([u8; 2], [u32; 3], u32)>(),
     ) {
-        let patience = relay::Patience { keepalive, user_timeout };
-        let request = relay::Request { topic: relay::Topic::Datagram, envelope, hosts, target, patience };
+        let timeouts = relay::Timeouts { keepalive, user_timeout };
+        let request = relay::Request { topic: relay::Topic::Datagram, header, hosts, target, timeouts };
         let bytes = [&request.encode()[..], b"payload"].concat();
         prop_assert_eq!(relay::Request::decode(&bytes), Some((request, &b"payload"[..])));
         prop_assert!((0..bytes.len() - 7).all(|len| relay::Request::decode(&bytes[..len]).is_none()));
@@ -157,14 +157,14 @@ proptest! {
     fn a_label_reads_back(
         name in name(),
         capture in 0..1_u32 << label::CAPTURE_ID_BITS,
-        envelope in envelope(),
+        header in header(),
         folder in "(/[a-z.]{0,5}[a-z]){0,3}",
     ) {
         let in_folder = |rest: &[u8]| Label::parse(&[folder.as_bytes(), rest].concat());
         prop_assert_eq!(in_folder(&label::spelled(name, capture)), Some(Label::File { name, capture: Some(capture) }));
         prop_assert_eq!(in_folder(format!("/{name}\0").as_bytes()), Some(Label::File { name, capture: None }));
         prop_assert_eq!(Label::parse(&label::client(9, name)), Some(Label::Client(name)));
-        prop_assert_eq!(Label::parse(&label::courier(&envelope, 0)), Some(Label::Courier(envelope)));
+        prop_assert_eq!(Label::parse(&label::one_shot(&header, 0)), Some(Label::OneShot(header)));
     }
 
     #[test]
@@ -183,11 +183,11 @@ proptest! {
     }
 
     #[test]
-    fn a_record_reads_back_unless_it_is_damaged(member in member(), bit in 0..8 * member::RECORD_LEN) {
-        let mut record = member.encode().to_vec();
-        prop_assert_eq!(Member::decode(&record), Some(member));
+    fn a_record_reads_back_unless_it_is_damaged(binding in binding(), bit in 0..8 * binding::RECORD_LEN) {
+        let mut record = binding.encode().to_vec();
+        prop_assert_eq!(Binding::decode(&record), Some(binding));
         record[bit / 8] ^= 1 << (bit % 8);
-        prop_assert_eq!(Member::decode(&record), None);
+        prop_assert_eq!(Binding::decode(&record), None);
     }
 
     #[test]
@@ -198,14 +198,14 @@ proptest! {
     }
 
     #[test]
-    fn an_annex_keeps_what_fits(values in vec((1..9_u16, vec(any::<u8>(), 0..300)), 0..12)) {
-        let mut annex = Annex::default();
+    fn extended_state_keeps_what_fits(values in vec((1..9_u16, vec(any::<u8>(), 0..300)), 0..12)) {
+        let mut extended = ExtendedState::default();
         let kept: Vec<_> = values
             .iter()
             .map(|(name, value)| (Key(6, *name), &value[..]))
-            .filter(|(key, value)| annex.push(*key, value))
+            .filter(|(key, value)| extended.push(*key, value))
             .collect();
-        let padded = Annex::decode(&[annex.bytes(), &[0; 3]].concat());
+        let padded = ExtendedState::decode(&[extended.bytes(), &[0; 3]].concat());
         prop_assert_eq!(padded.entries().collect::<Vec<_>>(), kept);
     }
 
@@ -249,7 +249,7 @@ proptest! {
 
     #[test]
     fn frames_parse_and_have_correct_checksums(
-        envelope in envelope(),
+        header in header(),
         payload in vec(any::<u8>(), 0..3000),
         numbers in any::<(u32, u32)>(),
         flags in 0..32_u8,
@@ -257,17 +257,17 @@ proptest! {
         let segment =
             Segment { control: Control::from_bits_truncate(flags), sequence: numbers.0, acknowledged: numbers.1 };
         let (time, summary) = (std::time::Duration::new(7, 8000), frame::Payload::of(&payload));
-        for headers in [frame::tcp(time, &envelope, segment, 1500, summary), frame::udp(time, &envelope, summary)] {
+        for headers in [frame::tcp(time, &header, segment, 1500, summary), frame::udp(time, &header, summary)] {
             let file = [&frame::file_header()[..], &headers.unwrap(), &payload].concat();
             let mut reader = pcap_file::pcap::PcapReader::new(&file[..]).unwrap();
             let record = reader.next_packet().unwrap().unwrap();
             prop_assert_eq!(record.timestamp(), time);
             let bytes = record.data().to_vec();
             let packet = testkit::capture::parse(&bytes);
-            let Flow { from, to } = envelope.flow;
+            let Flow { from, to } = header.flow;
             prop_assert_eq!(
                 (packet.from, packet.to, packet.hops, &packet.payload),
-                ((from.ip, from.port).into(), (to.ip, to.port).into(), envelope.hops, &payload)
+                ((from.ip, from.port).into(), (to.ip, to.port).into(), header.hops, &payload)
             );
             if let Some(TransportSlice::Tcp(tcp)) = SlicedPacket::from_ip(&bytes).unwrap().transport {
                 prop_assert_eq!(
@@ -283,7 +283,7 @@ proptest! {
         let _ = (
             Name::parse(&bytes),
             Label::parse(&bytes),
-            Member::decode(&bytes),
+            Binding::decode(&bytes),
             Membership::decode(&bytes),
             Tag::decode(word),
         );
@@ -294,7 +294,7 @@ proptest! {
         );
         let _ = (variable::host(&bytes), variable::subnet(&bytes), variable::switch(&bytes));
         prop_assert!(
-            Annex::decode(&bytes).bytes().len() <= bytes.len() && control::messages(&bytes).count() <= bytes.len() / 16
+            ExtendedState::decode(&bytes).bytes().len() <= bytes.len() && control::messages(&bytes).count() <= bytes.len() / 16
         );
         prop_assert!(!Escaped(&bytes).to_string().chars().any(char::is_control));
     }

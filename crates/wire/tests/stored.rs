@@ -1,7 +1,7 @@
 //! What lies in a network directory. Every later release must still read these very bytes.
 
-use wire::label::Envelope;
-use wire::member::{Membership, Traits};
+use wire::binding::{Membership, Traits};
+use wire::label::Header;
 use wire::queue::{self, Ring};
 use wire::*;
 
@@ -28,13 +28,13 @@ fn names() {
         assert_eq!((name.protocol, name.address(Subnet::Loopback), name.slot), (protocol, address(at), slot));
     }
     let name = Name::parse(b"Y010035").unwrap();
-    assert_eq!([&*name.queue(), &*name.protocol.roster(name.port)], [&b"Y010035.queue"[..], b"swrap-U0035.roster"]);
+    assert_eq!([&*name.queue(), &*name.protocol.port_table(name.port)], [&b"Y010035.queue"[..], b"swrap-U0035.roster"]);
 }
 
 #[test]
 fn modes() {
     let read = |mode| {
-        Member::from_mode(Subnet::Loopback, Name::parse(b"T0A0007").unwrap(), mode)
+        Binding::from_mode(Subnet::Loopback, Name::parse(b"T0A0007").unwrap(), mode)
             .map(|it| (it.ip.to_string(), it.traits))
     };
     assert_eq!(read(0o1666), Some(("127.0.0.10".into(), Traits::empty())));
@@ -44,16 +44,16 @@ fn modes() {
 }
 
 #[test]
-fn a_roster_record() {
-    let member = Member {
+fn a_port_table_record() {
+    let binding = Binding {
         peer: Some(address("127.0.0.20:53")),
         buffer: 4096,
         order: 2,
         membership: Some(Membership { group: "239.1.2.3".parse().unwrap(), source: None }),
-        ..Member::new(Name::parse(b"Y0A14E9.1").unwrap(), Family::V6.wildcard(), Traits::DUAL | Traits::REUSE_PORT)
+        ..Binding::new(Name::parse(b"Y0A14E9.1").unwrap(), Family::V6.wildcard(), Traits::DUAL | Traits::REUSE_PORT)
     };
     assert_eq!(
-        hex(&member.encode()),
+        hex(&binding.encode()),
         "593041313445392e31000000000000000000000000000000000000000000000000000000000000000000000000000000\
         00000000000000000000000000000000050000000000000000000000ffff7f00001435000010000002000000\
         00000000000000000000ffffef01020300000000000000000000000000000000057f89a8"
@@ -64,9 +64,9 @@ fn a_roster_record() {
 fn a_queue() {
     let mut ring = Ring::new(212_992);
     assert_eq!(ring.push(5), Some(24));
-    let envelope = Envelope::plain(Flow { from: address("127.0.0.20:4000"), to: address("127.0.0.10:53") }, 7);
+    let header = Header::plain(Flow { from: address("127.0.0.20:4000"), to: address("127.0.0.10:53") }, 7);
     assert_eq!(
-        hex(&[&ring.encode()[..], &queue::encode_entry(&envelope, 5)].concat()),
+        hex(&[&ring.encode()[..], &queue::encode_entry(&header, 5)].concat()),
         "7377727100400300000000003500000005020000fbb33f89\
         00000000000000000000ffff7f000014a00f00000000000000000000ffff7f00000a3500400007000000050045240278"
     );

@@ -9,7 +9,7 @@ use faults::selector::{Hosts, Path, Selector, Span};
 use faults::stream::{Next, Stream};
 use faults::{End, Read, Written};
 use testkit::Random;
-use wire::relay::Fate;
+use wire::relay::CloseReason;
 
 pub const TCP: Path = Path { tcp: true, hosts: [20, 10], ports: [40_000, 80] };
 pub const UDP: Path = Path { tcp: false, ..TCP };
@@ -68,7 +68,7 @@ pub struct Program {
     pub taken: usize,
     pub longest_read: usize,
     pub at_end: bool,
-    pub fate: Option<Fate>,
+    pub close_reason: Option<CloseReason>,
 }
 
 impl Program {
@@ -91,7 +91,7 @@ impl End for Program {
     }
 
     fn is_gone(&self) -> bool {
-        self.fate.is_some()
+        self.close_reason.is_some()
     }
 
     fn is_drained(&mut self) -> bool {
@@ -110,7 +110,7 @@ impl End for Program {
     }
 
     fn write(&mut self, bytes: &[u8], _urgent: bool) -> Written {
-        assert!(!self.at_end && self.fate.is_none(), "bytes came after the end");
+        assert!(!self.at_end && self.close_reason.is_none(), "bytes came after the end");
         let len = bytes.len().min(Self::BUFFER - (self.inbox.len() - self.taken));
         self.inbox.extend(&bytes[..len]);
         Written::Took(len)
@@ -120,8 +120,8 @@ impl End for Program {
         self.at_end = true;
     }
 
-    fn close(&mut self, fate: Fate) {
-        self.fate.get_or_insert(fate);
+    fn close(&mut self, close_reason: CloseReason) {
+        self.close_reason.get_or_insert(close_reason);
     }
 }
 
@@ -143,7 +143,7 @@ impl Link {
     /// Lets time pass until `limit`, or until nothing is left to happen. The stream is moved on only when it asks for
     /// that or a program reads, so that a forgotten wake-up shows.
     pub fn run(&mut self, limit: Duration, readers: [bool; 2]) {
-        while self.ends.iter().any(|end| end.fate.is_none()) {
+        while self.ends.iter().any(|end| end.close_reason.is_none()) {
             let ending = self.rules.expire(self.now);
             let next =
                 self.stream.advance(&mut self.ends, &mut self.subject, &mut self.rules, self.now, &mut [0; 4096]);

@@ -6,7 +6,7 @@ use faults::fault::{Fault, Kind};
 use faults::handshake::{Handshake, Verdict};
 use faults::rules::Subject;
 use testkit::Random;
-use wire::relay::{Fate, Patience};
+use wire::relay::{CloseReason, Timeouts};
 
 use crate::model::*;
 
@@ -46,7 +46,11 @@ fn bytes_arrive_whole_and_in_order_or_the_connection_reports_an_error() {
                 assert_eq!(end.inbox.len(), sent.len(), "seed {seed}");
                 whole += 1;
             } else {
-                assert!(matches!(end.fate, Some(Fate::Reset | Fate::TimedOut)), "seed {seed}: {:?}", end.fate);
+                assert!(
+                    matches!(end.close_reason, Some(CloseReason::Reset | CloseReason::TimedOut)),
+                    "seed {seed}: {:?}",
+                    end.close_reason
+                );
                 failed += 1;
             }
         }
@@ -104,7 +108,10 @@ fn a_reset_comes_after_exactly_so_many_bytes() {
     let mut link = Link::new([fault(Kind::ResetAfter(5000))]);
     link.ends[0].outbox.extend([7; 9000]);
     link.run_out();
-    assert_eq!((link.ends[1].inbox.len(), link.ends.map(|end| end.fate)), (5000, [Some(Fate::Reset); 2]));
+    assert_eq!(
+        (link.ends[1].inbox.len(), link.ends.map(|end| end.close_reason)),
+        (5000, [Some(CloseReason::Reset); 2])
+    );
 }
 
 #[test]
@@ -127,11 +134,14 @@ fn an_end_gives_up_on_silence_when_linux_would() {
         ([0; 3], 1500, false, None),
     ] {
         let mut link = Link::new([fault(Kind::Drop)]);
-        link.stream.patience[0] = Patience { keepalive, user_timeout };
+        link.stream.timeouts[0] = Timeouts { keepalive, user_timeout };
         link.ends[0].outbox.extend(sends.then_some(7));
         link.run_out();
-        assert_eq!(link.ends[0].fate.map(|fate| (fate, link.now)), gives_up.map(|time| (Fate::TimedOut, ms(time))));
-        assert_eq!(link.ends[1].fate, None, "nothing crosses a black hole");
+        assert_eq!(
+            link.ends[0].close_reason.map(|close_reason| (close_reason, link.now)),
+            gives_up.map(|time| (CloseReason::TimedOut, ms(time)))
+        );
+        assert_eq!(link.ends[1].close_reason, None, "nothing crosses a black hole");
     }
 }
 

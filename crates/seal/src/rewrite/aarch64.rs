@@ -48,7 +48,8 @@ pub fn plan(code: Code<'_>, offset: usize, places: Places, is_wanted: fn(u32) ->
     if constant_number(code, offset).is_some_and(|number| !is_wanted(number)) {
         return Plan::Leave;
     }
-    let (site, at) = (code.address + offset, |index: usize| places.stub + 4 * index);
+    let site = code.address + offset;
+    let at = |index: usize| places.stub + 4 * index;
     let to_gate = [MAKE_ROOM, SAVE, load_x16(at(2), places.gate_pointer), CALL_X16];
     let unanswered = [RESTORE, FREE_ROOM, SVC, branch(at(7), site + 4)];
     let answered = [RESTORE, FREE_ROOM, branch(at(10), site + 4)];

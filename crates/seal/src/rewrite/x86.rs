@@ -118,7 +118,8 @@ pub fn plan(code: Code<'_>, offset: usize, places: Places, is_wanted: fn(u32) ->
         step
     });
     for (before, after) in CHOICES {
-        let (before, after) = (history.get(..before).unwrap_or_default(), following.get(..after).unwrap_or_default());
+        let before = history.get(..before).unwrap_or_default();
+        let after = following.get(..after).unwrap_or_default();
         let start = before.last().copied().flatten().map_or(offset, |step| step.offset);
         let end = after.last().map_or(offset + SYSCALL.len(), Step::end);
         // A call that was a jump's target would be missed, and any other instruction would be torn.

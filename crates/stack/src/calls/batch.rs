@@ -19,7 +19,8 @@ use crate::table::{self, Class};
 /// Calls `step` with the number of messages that are done, until it gives 0 more. A failure counts only at the start.
 #[inline(always)]
 fn run(count: c_uint, mut step: impl FnMut(usize, usize) -> Outcome<(usize, bool)>) -> Outcome<usize> {
-    let (count, mut done) = ((count as usize).min(MOST_BUFFERS), 0);
+    let count = (count as usize).min(MOST_BUFFERS);
+    let mut done = 0;
     while done < count {
         match step(done, count - done) {
             Ok((more, go_on)) => {
@@ -100,7 +101,8 @@ pub unsafe fn receive(
             .then(|| Result::Ok(time::monotonic().saturating_add(time::duration(user::read(timeout)?).ok_or(EINVAL)?)));
         let deadline = deadline.transpose()?;
         run(count, |done, left| {
-            let (next, waits) = (messages.wrapping_add(done), done == 0 || flags & MSG_WAITFORONE == 0);
+            let next = messages.wrapping_add(done);
+            let waits = done == 0 || flags & MSG_WAITFORONE == 0;
             let each = flags & !MSG_WAITFORONE | if waits { 0 } else { MSG_DONTWAIT };
             let mut receiver =
                 (each & (libc::MSG_PEEK | libc::MSG_ERRQUEUE) == 0).then(|| Receiver::for_batch(fd)).flatten();
@@ -145,7 +147,8 @@ unsafe fn receive_directly(
             UnixAddress::lend(sender, None, &mut header.msg_hdr);
         }
         // It must not wait for more than one, since further ones may be in the overflow.
-        let (found, mut count) = (socket::receive_batch(fd, headers, unix_flags(flags) | MSG_WAITFORONE)?, 0);
+        let found = socket::receive_batch(fd, headers, unix_flags(flags) | MSG_WAITFORONE)?;
+        let mut count = 0;
         let overflows = receiver.catch_up();
         for (index, (header, sender)) in headers.iter().zip(senders).take(found).enumerate() {
             let Some(message) = messages.get_mut(count) else { break };

@@ -51,7 +51,8 @@ pub unsafe fn close(arguments @ [fd, ..]: Arguments, next: impl Next) -> Outcome
 
 #[inline(always)]
 pub unsafe fn close_range([first, last, flags, ..]: Arguments, next: impl Next) -> Outcome<usize> {
-    let (first, last) = (first as u32, last as u32);
+    let first = first as u32;
+    let last = last as u32;
     if flags as u32 != 0 {
         return Err(Stop::PassThrough);
     }

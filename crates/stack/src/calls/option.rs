@@ -17,7 +17,9 @@ const LONGEST_VALUE: usize = 280;
 
 #[inline(always)]
 pub unsafe fn getsockopt(arguments @ [fd, level, name, value, len, _]: Arguments, next: impl Next) -> Outcome<usize> {
-    let (level, name, len) = (level as c_int, name as c_int, len as *mut socklen_t);
+    let level = level as c_int;
+    let name = name as c_int;
+    let len = len as *mut socklen_t;
     // SAFETY: the caller offers `*len` bytes at `value`.
     unsafe {
         let outcome = socket_call(libc::SYS_getsockopt, arguments, |socket| {
@@ -46,7 +48,8 @@ pub unsafe fn setsockopt(arguments @ [_, level, name, value, len, _]: Arguments,
 
 #[inline(always)]
 pub unsafe fn ioctl(arguments @ [fd, request, argument, ..]: Arguments, _: impl Next) -> Outcome<usize> {
-    let (fd, request) = (descriptor(fd), request as u32);
+    let fd = descriptor(fd);
+    let request = request as u32;
     let of_interfaces = |socket: &mut Socket| {
         let domain = wire::sockaddr::number(socket.tag.family).into();
         // SAFETY: the request and its argument are passed on unchanged.

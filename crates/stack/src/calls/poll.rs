@@ -137,7 +137,8 @@ unsafe fn select_with(timeout: StoredTime, arguments: Arguments, next: impl Next
         let [read, write, except] = sets.map(|set| if set.is_empty() { 0 } else { set.as_mut_ptr() as usize });
         timeout.lend(time, |time| next([count, read, write, except, time, signals]))
     };
-    // SAFETY: the caller promises that each set is null or writable. A word is written only when no slice of it is in use.
+    // SAFETY: the caller promises that each set is null or writable. A word is written only when no slice of it is in
+    // use.
     unsafe {
         let readable = |set: *mut u64| user::slice(set, if set.is_null() { 0 } else { count.div_ceil(64) });
         let [Ok(read), Ok(write), Ok(except)] = given.map(readable) else { return Err(Stop::PassThrough) };

@@ -6,7 +6,7 @@ use super::decode::{Arguments, Next};
 use crate::capture::quick;
 use crate::config;
 use crate::ops::{Outcome, Stop, descriptor};
-use crate::sys::{Result, limits, sandbox, section};
+use crate::sys::{Result, limits, sandbox, signal_free};
 
 #[inline(always)]
 pub unsafe fn chroot(_: Arguments, _: impl Next) -> Outcome<usize> {
@@ -54,7 +54,7 @@ unsafe fn install_filter(filter: usize, install: &dyn Fn(usize) -> Result<usize>
     // SAFETY: if the memory exists, it is a `sock_fprog`.
     let instructions = config::has_been_on().then(|| unsafe { sandbox::instructions(filter as _) }.ok()).flatten();
     let instructions = instructions.ok_or(Stop::PassThrough)?;
-    Ok(section::run(|| sandbox::install(instructions, |whole| install(core::ptr::from_ref(whole).addr())))?)
+    Ok(signal_free::run(|| sandbox::install(instructions, |whole| install(core::ptr::from_ref(whole).addr())))?)
 }
 
 /// Strict mode would kill for our `sendto`, so a filter that allows the same calls takes its place.

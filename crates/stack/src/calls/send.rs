@@ -77,7 +77,8 @@ pub unsafe fn sendfile(arguments @ [_, file, offset, count, ..]: Arguments, next
 
 #[inline(always)]
 pub unsafe fn splice(arguments @ [from, _, to, _, len, _]: Arguments, next: impl Next) -> Outcome<usize> {
-    let (from, to) = (descriptor(from), descriptor(to));
+    let from = descriptor(from);
+    let to = descriptor(to);
     ops::descriptor::expose(to);
     if transfer::is_wrapped(from) {
         return ops::stream::receive::directly(from, len, || next(arguments));

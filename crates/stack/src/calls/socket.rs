@@ -39,7 +39,9 @@ pub unsafe fn quic_socket([domain, kind, ..]: Arguments, next: impl Next) -> Out
 pub unsafe fn socketpair(arguments @ [_, _, _, pair, ..]: Arguments, next: impl Next) -> Outcome<usize> {
     let result = next(arguments)?;
     // SAFETY: the kernel has just stored two numbers there.
-    unsafe { (pair as *const [c_int; 2]).read_unaligned() }.map(Fd).into_iter().for_each(entry::vacate);
+    for it in unsafe { (pair as *const [c_int; 2]).read_unaligned() }.map(Fd) {
+        entry::vacate(it);
+    }
     Ok(result)
 }
 

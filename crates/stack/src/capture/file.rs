@@ -28,8 +28,8 @@ fn open_to_users(network: &Status, group: u32) -> u32 {
 /// in its directory may append, because daemons drop root; but a sticky directory, as `/tmp` is, gives no such right
 /// unless it is the network's own.
 pub fn create(settings: &Settings, location: &Location, flags: c_int) -> Result<OwnedFd> {
-    let (network, parent) =
-        (Directory::at(settings.directory).status(b".")?.ok_or(ENOENT)?, fs::parent_status(location.path)?);
+    let network = Directory::at(settings.directory).status(b".")?.ok_or(ENOENT)?;
+    let parent = fs::parent_status(location.path)?;
     // The group that the file gets is known only once it is there, and still empty.
     let file = fs::create(location.path, flags, open_to_users(&network, network.group))?;
     let shared = parent.mode & libc::S_ISVTX == 0 || parent.identity == network.identity;

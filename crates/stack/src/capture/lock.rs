@@ -25,7 +25,7 @@ const LONGEST_HOLD: Duration = Duration::from_millis(500);
 /// The thread that holds a lock with its signals open, if one does.
 static INTERRUPTIBLE: AtomicUsize = AtomicUsize::new(0);
 
-/// Sole use of the file among processes. Without hints appends are still whole, but their order is at risk.
+/// Sole use of the file among processes. Without shared state appends are still whole, but their order is at risk.
 pub struct Lock {
     /// The holder's token, then the start, length and checksum of the append that it is making.
     words: Option<&'static [AtomicU32; 5]>,
@@ -38,10 +38,10 @@ pub struct Lock {
 
 impl Lock {
     /// Waits for the lock of the file with the identity `file`, which is open as `fd`.
-    pub fn take(hints: Option<&'static Common>, fd: Fd, file: u64, token: u32) -> Self {
+    pub fn take(shared_state: Option<&'static Common>, fd: Fd, file: u64, token: u32) -> Self {
         // A signal handler must not wait for the call that it has interrupted.
-        let hints = hints.filter(|_| INTERRUPTIBLE.load(Relaxed) != process::thread());
-        let words = hints.and_then(|hints| hints.locks.get(file as usize % CAPTURES));
+        let shared_state = shared_state.filter(|_| INTERRUPTIBLE.load(Relaxed) != process::thread());
+        let words = shared_state.and_then(|shared_state| shared_state.locks.get(file as usize % CAPTURES));
         let mut lock = Self { words, file, token, inherited: false, interruptible: false };
         lock.acquire(fd);
         lock
@@ -52,7 +52,8 @@ impl Lock {
         let Some([word, ..]) = self.words else { return };
         let mut backoff = Backoff::new();
         let mut expected = 0;
-        let (mut last_holder, mut since) = (0, Duration::ZERO);
+        let mut last_holder = 0;
+        let mut since = Duration::ZERO;
         self.inherited = false;
         while let Err(holder) = word.compare_exchange(expected, self.token, Acquire, Relaxed) {
             let waited = backoff.pause();
@@ -81,10 +82,10 @@ impl Lock {
         self.words.is_none_or(|[holder, ..]| holder.load(Acquire) == self.token)
     }
 
-    /// Takes the lock if it is free, for a caller that is in no section.
+    /// Takes the lock if it is free, for a caller that is in no signal-free scope.
     #[inline]
-    pub fn try_take(hints: &'static Common, file: u64, token: u32) -> Option<Self> {
-        let words = hints.locks.get(file as usize % CAPTURES)?;
+    pub fn try_take(shared_state: &'static Common, file: u64, token: u32) -> Option<Self> {
+        let words = shared_state.locks.get(file as usize % CAPTURES)?;
         INTERRUPTIBLE.compare_exchange(0, process::thread(), Relaxed, Relaxed).ok()?;
         let held = words[0].compare_exchange(0, token, Acquire, Relaxed).is_ok();
         Some(Self { words: held.then_some(words), file, token, inherited: false, interruptible: true }).filter(|_| held)

@@ -33,7 +33,7 @@ pub fn report(location: &Location, errno: Errno) {
 impl Open {
     /// Opens the capture at a high descriptor, and takes its lock.
     pub fn new(
-        hints: Option<&'static Common>,
+        shared_state: Option<&'static Common>,
         settings: &Settings,
         location: &'static Location,
     ) -> Result<(Self, Lock, Status)> {
@@ -47,7 +47,7 @@ impl Open {
         // Closing any copy later would drop the kernel lock.
         drop(low);
         let (open, lock, status) =
-            Self { location, fd: *fd, identity: fd.status()?.identity, token: 0, process: 0 }.lock(hints)?;
+            Self { location, fd: *fd, identity: fd.status()?.identity, token: 0, process: 0 }.lock(shared_state)?;
         if status.is_file() && status.size > 0 && !file::has_our_header(*fd)? {
             location.report("exists, and is not a pcap file of raw IP packets; leaving it alone");
             return Err(EEXIST);
@@ -73,19 +73,19 @@ impl Open {
         self.fd.status()
     }
 
-    fn lock(mut self, hints: Option<&'static Common>) -> Result<(Self, Lock, Status)> {
+    fn lock(mut self, shared_state: Option<&'static Common>) -> Result<(Self, Lock, Status)> {
         let is_ours = || self.fd.status().is_ok_and(|status| status.identity == self.identity);
         if self.process != process::memory_owner() && is_ours() {
             (self.token, self.process) = (time::random() as u32 >> 1 | 1, process::memory_owner());
             lock::lock_byte(self.fd, self.token);
         }
-        let lock = Lock::take(hints, self.fd, self.identity, self.token);
+        let lock = Lock::take(shared_state, self.fd, self.identity, self.token);
         Ok((self, lock, self.fd.status()?))
     }
 
     /// `None` if the program has closed our descriptor, the harness has removed the file, or another is wanted.
-    pub fn resume(self, hints: Option<&'static Common>, wanted: &Location) -> Option<(Self, Lock, Status)> {
-        let resumed = self.lock(hints).ok().filter(|(.., status)| status.identity == self.identity)?;
+    pub fn resume(self, shared_state: Option<&'static Common>, wanted: &Location) -> Option<(Self, Lock, Status)> {
+        let resumed = self.lock(shared_state).ok().filter(|(.., status)| status.identity == self.identity)?;
         if resumed.2.links > 0 && (core::ptr::eq(self.location, wanted) || self.location.path == wanted.path) {
             return Some(resumed);
         }

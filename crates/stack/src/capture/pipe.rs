@@ -51,9 +51,9 @@ fn await_room(pipe: Fd, capacity: usize, len: usize) -> Result<()> {
     // Each page of a pipe may be only half used.
     let has_room = || Some(pipe.unread()).filter(|&unread| unread == 0 || 2 * (unread + len) + (16 << 10) <= capacity);
     let is_read = || crate::sys::poll::events(pipe) & libc::POLLERR == 0;
-    let patience = if STALLED.load(Relaxed) { Duration::ZERO } else { Backoff::PATIENCE / 2 };
+    let timeout = if STALLED.load(Relaxed) { Duration::ZERO } else { Backoff::TIMEOUT / 2 };
     let outcome =
-        Backoff::new().retry(patience, || has_room().map(drop).ok_or_else(|| if is_read() { EAGAIN } else { EPIPE }));
+        Backoff::new().retry(timeout, || has_room().map(drop).ok_or_else(|| if is_read() { EAGAIN } else { EPIPE }));
     STALLED.store(outcome == Err(EAGAIN), Relaxed);
     outcome
 }
@@ -62,7 +62,7 @@ fn await_room(pipe: Fd, capacity: usize, len: usize) -> Result<()> {
 pub fn write_all(fd: Fd, mut bytes: &[u8]) -> Result<()> {
     let mut backoff = Backoff::new();
     while !bytes.is_empty() {
-        match backoff.retry(Backoff::PATIENCE, || fd.write(bytes))? {
+        match backoff.retry(Backoff::TIMEOUT, || fd.write(bytes))? {
             0 => return Err(crate::sys::errno::ENOSPC),
             len => bytes = bytes.get(len..).unwrap_or_default(),
         }

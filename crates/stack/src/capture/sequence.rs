@@ -43,9 +43,9 @@ impl Draft {
     }
 
     /// A blank account. It replaces the connection's old one, or else the one that is least likely to be missed.
-    pub fn blank(hints: Option<&'static Common>, key: u64, origin: u32) -> Option<Self> {
+    pub fn blank(shared_state: Option<&'static Common>, key: u64, origin: u32) -> Option<Self> {
         let worth = |account: &Account<'_>| (!account.is_over(), account.fields().2.load(Relaxed));
-        let shared = Account::find(hints, key).or_else(|| bucket(hints, key)?.min_by_key(worth))?;
+        let shared = Account::find(shared_state, key).or_else(|| bucket(shared_state, key)?.min_by_key(worth))?;
         let words = [key as u32 | 1, 0, 0, origin, 0, 0, 0, 0, 0, 0].map(AtomicU32::new);
         Some(Self { shared, base: Cell::new(None), words })
     }
@@ -100,15 +100,15 @@ impl Event {
     }
 }
 
-/// Without hints a process keeps its own accounts, and a file that both ends name has the bytes twice.
-fn bucket(hints: Option<&'static Common>, key: u64) -> Option<impl Iterator<Item = Account<'static>> + Clone> {
+/// Without shared state a process keeps its own accounts, and a file that both ends name has the bytes twice.
+fn bucket(shared_state: Option<&'static Common>, key: u64) -> Option<impl Iterator<Item = Account<'static>> + Clone> {
     static OWN: LazyArray<Common, 1> = LazyArray::new();
-    Some(hints.or_else(|| OWN.make(0))?.sequences.get((key >> 32) as usize % BUCKETS)?.iter().map(Account))
+    Some(shared_state.or_else(|| OWN.make(0))?.sequences.get((key >> 32) as usize % BUCKETS)?.iter().map(Account))
 }
 
 impl Account<'static> {
-    pub fn find(hints: Option<&'static Common>, key: u64) -> Option<Self> {
-        bucket(hints, key)?.find(|account| account.fields().0.load(Relaxed) == key as u32 | 1)
+    pub fn find(shared_state: Option<&'static Common>, key: u64) -> Option<Self> {
+        bucket(shared_state, key)?.find(|account| account.fields().0.load(Relaxed) == key as u32 | 1)
     }
 }
 

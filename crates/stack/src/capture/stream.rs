@@ -5,18 +5,18 @@
 use core::ops::Range;
 
 use wire::frame::{Control, Segment};
-use wire::label::{self, Envelope, Label};
+use wire::label::{self, Header, Label};
 use wire::{Flow, Protocol};
 
 use super::sequence::{Account, Counter, Draft, Event, Side};
 use super::writer::{self, Capture};
 use crate::config::Settings;
+use crate::net::close_flags::{self, CloseFlags};
 use crate::net::directory::{Access, Directory};
-use crate::net::hints;
-use crate::net::intent::{self, Intent};
+use crate::net::shared_state;
 use crate::sys::shared::Common;
 use crate::sys::user::Data;
-use crate::sys::{Fd, section, socket, time};
+use crate::sys::{Fd, signal_free, socket, time};
 
 /// An acknowledgement follows each stretch of this many bytes, so that the window never seems full.
 const ACK_EVERY: u32 = 1 << 15;
@@ -51,53 +51,58 @@ impl Conversation {
         if sender == self.side { self.flow } else { self.flow.reversed() }
     }
 
-    /// The connection's account if it `fits`, and the hints in which it lies. It stays where it was opened.
+    /// The connection's account if it `fits`, and the shared state in which it lies. It stays where it was opened.
     fn account_where(
         &self,
         fits: impl Fn(&Account<'_>) -> bool,
     ) -> Option<(Option<&'static Common>, Account<'static>)> {
         let directory = Directory::at(self.settings.directory);
         let key = self.key(self.settings.capture?.identity.load(core::sync::atomic::Ordering::Relaxed));
-        let own = hints::known(directory).is_none().then_some(None);
-        let mut places = hints::all(directory).map(|hints| &hints.common).chain(hints::format_1()).map(Some).chain(own);
-        places.find_map(|hints| Some((hints, Account::find(hints, key).filter(&fits)?)))
+        let own = shared_state::known(directory).is_none().then_some(None);
+        let mut places = shared_state::all(directory)
+            .map(|shared_state| &shared_state.common)
+            .chain(shared_state::format_1())
+            .map(Some)
+            .chain(own);
+        places.find_map(|shared_state| Some((shared_state, Account::find(shared_state, key).filter(&fits)?)))
     }
 
     fn account(&self) -> Option<Account<'static>> {
         self.account_where(|_| true).map(|(_, account)| account)
     }
 
-    /// The hints in which the peer would look for a new account.
+    /// The shared state in which the peer would look for a new account.
     fn place_for_account(&self) -> Option<&'static Common> {
         let directory = Directory::at(self.settings.directory);
         let of_format_1 = |peer: &[u8]| match Label::parse(peer) {
-            Some(Label::File { capture, .. }) => capture.is_some() && !label::keeps_hints(peer),
-            _ => self.protocol == Protocol::Tcp && !intent::ask(directory, self.flow.reversed()).captures,
+            Some(Label::File { capture, .. }) => capture.is_some() && !label::keeps_shared_state(peer),
+            _ => self.protocol == Protocol::Tcp && !close_flags::ask(directory, self.flow.reversed()).captures,
         };
-        let old =
-            hints::join_format_1().filter(|_| socket::peer_name(self.fd).is_ok_and(|peer| of_format_1(peer.path())));
-        old.or_else(|| hints::known(directory).map(|hints| &hints.common))
+        let old = shared_state::join_format_1()
+            .filter(|_| socket::peer_name(self.fd).is_ok_and(|peer| of_format_1(peer.path())));
+        old.or_else(|| shared_state::known(directory).map(|shared_state| &shared_state.common))
     }
 
     /// Calls `work` with the connection's record, begun with a handshake unless an account that `fits` exists.
     /// If the process is stopped and loses the capture's lock, `work` is called again for what is left to do.
     fn record(&self, fits: impl Fn(&Account<'_>) -> bool, work: impl Fn(&mut Record<'_, '_>)) {
-        section::run(|| {
+        signal_free::run(|| {
             if writer::last_id(self.settings) == 0 {
                 writer::prepare(self.settings);
             }
             let mut progress = None;
             loop {
                 let fits = |account: &Account<'_>| progress.is_some() || fits(account);
-                let hints = self.account_where(fits).map_or_else(|| self.place_for_account(), |(hints, _)| hints);
-                let interrupted = writer::record_under(hints, self.settings, |capture| {
+                let shared_state =
+                    self.account_where(fits).map_or_else(|| self.place_for_account(), |(shared_state, _)| shared_state);
+                let interrupted = writer::record_under(shared_state, self.settings, |capture| {
                     let capture = capture?;
-                    let found = Account::find(hints, self.key(capture.identity())).filter(fits);
+                    let found = Account::find(shared_state, self.key(capture.identity())).filter(fits);
                     let mut draft = found.map(Draft::of);
                     if found.is_none() && capture.is_barred() {
                         writer::report_barred(self.settings);
                     } else if found.is_none() {
-                        draft = Draft::blank(hints, self.key(capture.identity()), time::random() as u32);
+                        draft = Draft::blank(shared_state, self.key(capture.identity()), time::random() as u32);
                     }
                     let draft = draft?;
                     let mut record = Record::begin(self, capture, &draft, progress);
@@ -118,14 +123,18 @@ impl Conversation {
     /// Before a client without a file connects over `flow`, for a server that gets to the account first.
     #[cold]
     pub fn announce(settings: &Settings, flow: Flow) {
-        intent::tell(Directory::at(settings.directory), flow, Intent { captures: true, ..Intent::default() });
+        close_flags::tell(
+            Directory::at(settings.directory),
+            flow,
+            CloseFlags { captures: true, ..CloseFlags::default() },
+        );
     }
 
     /// After `connect` or `accept`. An account that this end has joined before is an earlier connection's. One that is
     /// over need not be: the peer may have reset the connection already.
     #[inline(never)]
     pub fn opened(&self) {
-        hints::current(Directory::at(self.settings.directory), Access::Create);
+        shared_state::current(Directory::at(self.settings.directory), Access::Create);
         self.record(|account| !account.has(Event::Joined(self.side)), |_| ());
     }
 
@@ -141,7 +150,7 @@ impl Conversation {
             for (flow, segment) in
                 [(self.flow, request), (self.flow.reversed(), answer)].into_iter().take(1 + usize::from(refused))
             {
-                capture.segment(&Envelope::plain(flow, 0), segment, Data::of(&[]), 0..0);
+                capture.segment(&Header::plain(flow, 0), segment, Data::of(&[]), 0..0);
             }
         });
     }
@@ -180,7 +189,8 @@ impl Conversation {
 
     #[inline(never)]
     pub fn received(&self, data: Data<'_>, len: usize) {
-        let (sender, units) = (self.side.other(), self.units(len));
+        let sender = self.side.other();
+        let units = self.units(len);
         // What the sender has recorded stays recorded, so counting it as read needs no lock.
         if self
             .account()
@@ -262,7 +272,8 @@ struct Record<'a, 'b> {
     account: Account<'a>,
     /// This process can append nothing, so it must not count as recorded what its peer still can.
     left_to_peer: bool,
-    /// The units of this call's payload that are in the file, once anything of the call is; and those that will be next.
+    /// The units of this call's payload that are in the file, once anything of the call is; and those that will be
+    /// next.
     progress: Option<usize>,
     drafted: usize,
 }
@@ -311,8 +322,8 @@ impl<'a, 'b> Record<'a, 'b> {
     fn segment(&mut self, sender: Side, control: Control, data: Data<'_>, range: Range<usize>) {
         let sequence = self.next(sender).wrapping_sub(control.contains(Control::SYN).into());
         let acknowledged = if control.contains(Control::ACK) { self.next(sender.other()) } else { 0 };
-        let envelope = Envelope::plain(self.conversation.flow_from(sender), 0);
-        self.capture.segment(&envelope, Segment { control, sequence, acknowledged }, data, range);
+        let header = Header::plain(self.conversation.flow_from(sender), 0);
+        self.capture.segment(&header, Segment { control, sequence, acknowledged }, data, range);
     }
 
     fn signal(&mut self, sender: Side, control: Control) {
@@ -325,7 +336,7 @@ impl<'a, 'b> Record<'a, 'b> {
     fn payload(&mut self, sender: Side, data: Data<'_>, len: usize, units: usize) {
         let flow = self.conversation.flow_from(sender);
         if self.conversation.protocol == Protocol::Udp {
-            (0..units).for_each(|_| self.capture.datagram(&Envelope::plain(flow, 0), data, len));
+            (0..units).for_each(|_| self.capture.datagram(&Header::plain(flow, 0), data, len));
             return self.count(sender, units);
         }
         let size = self.capture.segment_size(flow.to.family()).max(1);
@@ -333,7 +344,8 @@ impl<'a, 'b> Record<'a, 'b> {
             if !self.capture.has_room(size) && !self.commit() {
                 return;
             }
-            let (end, before) = (len.min(start + size), self.account.count(sender, Counter::Recorded));
+            let end = len.min(start + size);
+            let before = self.account.count(sender, Counter::Recorded);
             self.segment(sender, if end == len { Control::ACK | Control::PSH } else { Control::ACK }, data, start..end);
             self.count(sender, end - start);
             if self.account.count(sender, Counter::Recorded) / ACK_EVERY != before / ACK_EVERY {

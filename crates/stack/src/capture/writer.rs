@@ -5,14 +5,14 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::time::Duration;
 
 use wire::frame::{self, Payload, Segment};
-use wire::label::{CAPTURE_ID_BITS, CaptureId, Envelope};
+use wire::label::{CAPTURE_ID_BITS, CaptureId, Header};
 
 use super::lock::{LONGEST_APPEND, Lock};
 use super::open::{Open, report};
 use super::{pipe, quick};
 use crate::config::{Location, Settings};
 use crate::net::directory::Directory;
-use crate::net::hints;
+use crate::net::shared_state;
 use crate::sys::errno::EFBIG;
 use crate::sys::mutex::Mutex;
 use crate::sys::shared::Common;
@@ -45,22 +45,32 @@ pub struct Capture<'a> {
     mtu: u16,
 }
 
-/// Calls `work`, in a section, with the capture, or with `None` if it cannot be written; that is reported once.
+/// Calls `work`, in a signal-free scope, with the capture, or with `None` if it cannot be written; that is reported
+/// once.
 #[inline]
 pub fn record<T>(settings: &Settings, work: impl FnOnce(Option<&mut Capture<'_>>) -> T) -> T {
-    record_under(hints::known(Directory::at(settings.directory)).map(|hints| &hints.common), settings, work)
+    record_under(
+        shared_state::known(Directory::at(settings.directory)).map(|shared_state| &shared_state.common),
+        settings,
+        work,
+    )
 }
 
-/// Like `record`, under the lock that lies in these hints.
+/// Like `record`, under the lock that lies in this shared state.
 #[inline]
 pub(super) fn record_under<T>(
-    hints: Option<&'static Common>,
+    shared_state: Option<&'static Common>,
     settings: &Settings,
     work: impl FnOnce(Option<&mut Capture<'_>>) -> T,
 ) -> T {
     WRITER.with(|writer| {
         let Some(location) = settings.capture else { return work(None) };
-        work(Capture::open(writer, hints, settings, location).map_err(|errno| report(location, errno)).ok().as_mut())
+        work(
+            Capture::open(writer, shared_state, settings, location)
+                .map_err(|errno| report(location, errno))
+                .ok()
+                .as_mut(),
+        )
     })
 }
 
@@ -73,7 +83,9 @@ pub fn prepare(settings: &Settings) {
 
 #[cold]
 pub(super) fn report_barred(settings: &Settings) {
-    settings.capture.into_iter().for_each(|location| report(location, EFBIG));
+    if let Some(location) = settings.capture {
+        report(location, EFBIG);
+    }
 }
 
 /// The id of the file that was last opened for these settings, or 0.
@@ -100,21 +112,21 @@ impl<'a> Capture<'a> {
 
     fn open(
         writer: &'a mut Writer,
-        hints: Option<&'static Common>,
+        shared_state: Option<&'static Common>,
         settings: &Settings,
         location: &'static Location,
     ) -> Result<Self> {
-        let kept = writer.open.take().and_then(|open| open.resume(hints, location));
+        let kept = writer.open.take().and_then(|open| open.resume(shared_state, location));
         let is_new = kept.is_none();
         let (open, lock, mut status) =
-            kept.map_or_else(|| limits::lifting(|| Open::new(hints, settings, location)), Ok)?;
+            kept.map_or_else(|| limits::lifting(|| Open::new(shared_state, settings, location)), Ok)?;
         writer.open = Some(open);
         location.identity.store(open.identity, Relaxed);
         status.size = lock.repair(open.fd, status.size);
         if status.is_file() && status.size == 0 || is_new && !status.is_file() && !status.is_pipe() {
             status = open.write_header()?;
         }
-        quick::offer(hints, &open, &status);
+        quick::offer(shared_state, &open, &status);
         Ok(Self { lock, writer, location, fd: open.fd, status, used: 0, time: time::now(), mtu: settings.mtu })
     }
 
@@ -186,14 +198,16 @@ impl<'a> Capture<'a> {
     }
 
     /// Records the first `len` bytes of `data` as one UDP datagram.
-    pub fn datagram(&mut self, envelope: &Envelope, data: Data<'_>, len: usize) {
-        let (len, time) = (len.min(frame::largest_datagram(envelope.flow.to.family())), self.time);
-        self.packet(data, 0..len, |payload| frame::udp(time, envelope, payload));
+    pub fn datagram(&mut self, header: &Header, data: Data<'_>, len: usize) {
+        let len = len.min(frame::largest_datagram(header.flow.to.family()));
+        let time = self.time;
+        self.packet(data, 0..len, |payload| frame::udp(time, header, payload));
     }
 
-    pub(super) fn segment(&mut self, envelope: &Envelope, segment: Segment, data: Data<'_>, range: Range<usize>) {
-        let (time, mtu) = (self.time, self.mtu);
-        self.packet(data, range, |payload| frame::tcp(time, envelope, segment, mtu, payload));
+    pub(super) fn segment(&mut self, header: &Header, segment: Segment, data: Data<'_>, range: Range<usize>) {
+        let time = self.time;
+        let mtu = self.mtu;
+        self.packet(data, range, |payload| frame::tcp(time, header, segment, mtu, payload));
     }
 
     pub(super) fn segment_size(&self, family: wire::Family) -> usize {

@@ -3,15 +3,15 @@
 use core::time::Duration;
 
 use wire::address::EPHEMERAL_PORTS;
+use wire::binding::{LISTED_MODE, Membership, Traits};
 use wire::index::Question;
 use wire::label::{self, CaptureId};
-use wire::member::{LISTED_MODE, Membership, Traits};
-use wire::{Family, Member, Name, Place, Protocol};
+use wire::{Binding, Family, Name, Place, Protocol};
 
+use super::bindings::{self, Plain, is_alive};
 use super::directory::{Access, Lock};
-use super::members::{self, Plain, is_alive};
-use super::roster::{self, Extent};
-use super::{Network, generation, hints, ports, release};
+use super::port_table::{self, Extent};
+use super::{Network, generation, ports, release, shared_state};
 use crate::log::log;
 use crate::sys::errno::{EADDRINUSE, ENAMETOOLONG, ENOENT};
 use crate::sys::socket::{self, UnixAddress};
@@ -23,7 +23,7 @@ const REUSE: Traits = Traits::REUSE_ADDRESS.union(Traits::REUSE_PORT);
 #[derive(Clone, Copy)]
 struct Spelling {
     capture: CaptureId,
-    keeps_hints: bool,
+    keeps_shared_state: bool,
 }
 
 /// How a socket comes by the port that it names.
@@ -39,12 +39,12 @@ pub enum Port {
 
 /// Binds the socket as `wanted`, on an ephemeral port if it names none, and returns the name that it got.
 #[inline(never)]
-pub fn claim(network: Network, wanted: &Member, port: Port, capture: CaptureId) -> Result<Name> {
+pub fn claim(network: Network, wanted: &Binding, port: Port, capture: CaptureId) -> Result<Name> {
     let directory = network.directory();
-    // Nobody remembers anything of a port that was unused, so stale hints do no harm there.
-    let keeps_hints = wanted.name.port == 0 && hints::all(directory).next().is_some()
-        || hints::current(directory, Access::Create).is_some();
-    let spelling = Spelling { capture, keeps_hints };
+    // Nobody remembers anything of a port that was unused, so stale shared state does no harm there.
+    let keeps_shared_state = wanted.name.port == 0 && shared_state::all(directory).next().is_some()
+        || shared_state::current(directory, Access::Create).is_some();
+    let spelling = Spelling { capture, keeps_shared_state };
     let judged = (port != Port::Kept).then_some(wanted.traits);
     let claimed = match wanted.name.port {
         0 => claim_ephemeral(network, *wanted, spelling),
@@ -55,7 +55,7 @@ pub fn claim(network: Network, wanted: &Member, port: Port, capture: CaptureId) 
     Ok(name)
 }
 
-fn claim_ephemeral(network: Network, mut wanted: Member, spelling: Spelling) -> Result<Name> {
+fn claim_ephemeral(network: Network, mut wanted: Binding, spelling: Spelling) -> Result<Name> {
     release::collect_litter(network, wanted.name.host());
     let mode = wanted.mode(network.subnet);
     for (tried, port) in ports::for_bind().enumerate() {
@@ -76,10 +76,10 @@ fn claim_ephemeral(network: Network, mut wanted: Member, spelling: Spelling) -> 
 }
 
 /// Takes a plain name at which there is no file. The kernel settles races, so this needs no lock.
-fn claim_unused(network: Network, wanted: &Member, mode: u32, spelling: Spelling) -> Result<Name> {
+fn claim_unused(network: Network, wanted: &Binding, mode: u32, spelling: Spelling) -> Result<Name> {
     let name = wanted.name;
     // Whoever holds a host's address keeps a file at its plain name, but a wildcard covers further addresses.
-    if wanted.ip.is_unspecified() && roster::exists(network.directory(), name.protocol, name.port)? {
+    if wanted.ip.is_unspecified() && port_table::exists(network.directory(), name.protocol, name.port)? {
         return Err(EADDRINUSE);
     }
     bind(network, name, spelling)?;
@@ -90,12 +90,12 @@ fn claim_unused(network: Network, wanted: &Member, mode: u32, spelling: Spelling
 fn claim_port(
     network: Network,
     lock: &Lock,
-    mut wanted: Member,
+    mut wanted: Binding,
     judged: Option<Traits>,
     spelling: Spelling,
 ) -> Result<Name> {
     let directory = network.directory();
-    wanted.order = match admit(network, lock, Member { traits: judged.unwrap_or(wanted.traits), ..wanted }, None) {
+    wanted.order = match admit(network, lock, Binding { traits: judged.unwrap_or(wanted.traits), ..wanted }, None) {
         Err(EADDRINUSE) if judged.is_none() => 0,
         order => order?,
     };
@@ -105,7 +105,7 @@ fn claim_port(
     // A socket that hears only broadcast or multicast leaves the plain name to one that hears unicast.
     let unicast = wanted.name.host().is_none() || wanted.answers_for_host(network.subnet, wanted.name.family());
     // In a crowd, the slots before the newcomer's place in the order are most likely taken.
-    let first = if wanted.order as usize > roster::FEW { (wanted.order as u16).max(1) } else { 1 };
+    let first = if wanted.order as usize > port_table::FEW { (wanted.order as u16).max(1) } else { 1 };
     for slot in unicast.then_some(0).into_iter().chain(first..=u16::MAX).chain(1..first) {
         wanted.name.slot = slot;
         let mut bound = bind(network, wanted.name, spelling);
@@ -126,11 +126,11 @@ fn claim_port(
 }
 
 #[inline(never)]
-fn bind(network: Network, name: Name, Spelling { capture, keeps_hints }: Spelling) -> Result<()> {
-    let lead: &[u8] = if keeps_hints { b"/" } else { b"" };
+fn bind(network: Network, name: Name, Spelling { capture, keeps_shared_state }: Spelling) -> Result<()> {
+    let lead: &[u8] = if keeps_shared_state { b"/" } else { b"" };
     let spelled =
         |capture| network.directory().reach_led(network.fd, lead, &label::spelled(name, capture), socket::bind);
-    // A name that has no room for its capture leaves that to couriers.
+    // A name that has no room for its capture leaves that to one-shot senders.
     [capture, 0].into_iter().map(spelled).find(|outcome| *outcome != Err(ENAMETOOLONG)).unwrap_or(Err(ENAMETOOLONG))
 }
 
@@ -140,16 +140,20 @@ fn set_mode(network: Network, name: Name, mode: u32) -> Result<()> {
 }
 
 /// Checks `wanted` against the live sockets on its port other than `own`, and gives its place in their order.
-pub fn admit(network: Network, lock: &Lock, wanted: Member, own: Option<Name>) -> Result<u32> {
+pub fn admit(network: Network, lock: &Lock, wanted: Binding, own: Option<Name>) -> Result<u32> {
     let alone = |family| {
         let plain =
             wanted.host(network.subnet).map(|host| Name { place: Place::Host(host, family), slot: 0, ..wanted.name });
-        plain.map_or(Ok(None), |name| members::plain(network, name)).map(|file| file.and_then(Plain::member))
+        plain.map_or(Ok(None), |name| bindings::plain(network, name)).map(|file| file.and_then(Plain::binding))
     };
-    let (port, mut question, mut swept) = ((wanted.name.protocol, wanted.name.port), Some(Question::Rivals), None);
+    let port = (wanted.name.protocol, wanted.name.port);
+    let mut question = Some(Question::Rivals);
+    let mut swept = None;
     loop {
-        let (mut order, mut dead, mut hides) = (0, None, false);
-        let extent = members::ask(network, port, question, [alone(Family::V4)?, alone(Family::V6)?], |other| {
+        let mut order = 0;
+        let mut dead = None;
+        let mut hides = false;
+        let extent = bindings::ask(network, port, question, [alone(Family::V4)?, alone(Family::V6)?], |other| {
             if Some(other.name) == own {
                 // It may stand for others of its class, which it must be able to share with.
                 hides = !wanted.may_share_with(&other);
@@ -187,31 +191,36 @@ fn is_held_by_client(network: Network, name: Name) -> bool {
 pub fn publish(
     network: Network,
     lock: &Lock,
-    member: Member,
+    binding: Binding,
     memberships: impl Iterator<Item = Membership> + Clone,
 ) -> Result<()> {
-    let described = roster::record(network.directory(), member.name).and_then(|listed| {
-        describe(network, lock, Member { order: listed.map_or(0, |listed| listed.order), ..member }, memberships)
+    let described = port_table::record(network.directory(), binding.name).and_then(|listed| {
+        describe(network, lock, Binding { order: listed.map_or(0, |listed| listed.order), ..binding }, memberships)
     });
     // A socket whose file was removed can be reached by nobody, so there is nobody to tell.
     described.or_else(|errno| if errno == ENOENT { Ok(()) } else { Err(network.directory().blame(errno)) })
 }
 
-/// Puts `member` in the mode of its file if it fits there, and in the roster if not.
+/// Puts `binding` in the mode of its file if it fits there, and in the port table if not.
 fn describe(
     network: Network,
     lock: &Lock,
-    member: Member,
+    binding: Binding,
     memberships: impl Iterator<Item = Membership> + Clone,
 ) -> Result<()> {
-    let (directory, name) = (network.directory(), member.name);
-    let mode = member.mode(network.subnet).filter(|_| memberships.clone().next().is_none());
+    let directory = network.directory();
+    let name = binding.name;
+    let mode = binding.mode(network.subnet).filter(|_| memberships.clone().next().is_none());
     // A daemon that has dropped root can no longer change the mode, so a record always outranks it.
     if mode.is_some_and(|mode| set_mode(network, name, mode).is_ok()) {
-        return roster::list(directory, name, core::iter::empty()).map(drop);
+        return port_table::list(directory, name, core::iter::empty()).map(drop);
     }
     directory.status(&name.file())?.ok_or(ENOENT)?;
-    let joined = memberships.map(|membership| Member { membership: Some(membership), ..member });
-    roster::list(directory, name, core::iter::once(member).chain(joined))?;
-    if set_mode(network, name, LISTED_MODE).is_ok() { release::take_plain_names(network, lock, member) } else { Ok(()) }
+    let joined = memberships.map(|membership| Binding { membership: Some(membership), ..binding });
+    port_table::list(directory, name, core::iter::once(binding).chain(joined))?;
+    if set_mode(network, name, LISTED_MODE).is_ok() {
+        release::take_plain_names(network, lock, binding)
+    } else {
+        Ok(())
+    }
 }

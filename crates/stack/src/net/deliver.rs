@@ -1,27 +1,27 @@
 //! Getting a datagram to its receivers without ever waiting for one.
 //!
 //! A datagram goes bare from the sender's own socket when that socket's name tells the receiver all about it.
-//! Otherwise a courier takes it.
+//! Otherwise a one-shot sender takes it.
 
-use wire::label::{CaptureId, Envelope};
-use wire::member::{Reach, Traits};
+use wire::binding::{Reach, Traits};
+use wire::label::{CaptureId, Header};
 use wire::relay::Answer;
-use wire::{Address, Flow, Member, Name, Place, Protocol, Scope};
+use wire::{Address, Binding, Flow, Name, Place, Protocol, Scope};
 
 use super::directory::Access;
 use super::find::{self, Care};
 use super::generation::Generation;
 use super::route::{self, Route};
 use super::service::Service;
-use super::{Network, courier, overflow, relay};
+use super::{Network, one_shot, overflow, relay};
 use crate::log::log;
 use crate::sys::errno::{EADDRINUSE, EAGAIN, ECONNREFUSED, EMFILE, ENFILE, ENOENT, EPERM, EPIPE, EPROTOTYPE};
 use crate::sys::socket::{self, UnixAddress};
 use crate::sys::user::Data;
-use crate::sys::{Result, limits, section};
+use crate::sys::{Result, limits, signal_free};
 
-/// In an envelope's `capture`, marks an empty datagram that only wakes its receiver to a pending error.
-pub const NOTICE: CaptureId = CaptureId::MAX;
+/// In a header's `capture`, marks an empty datagram that only wakes its receiver to a pending error.
+pub const ERROR_WAKEUP: CaptureId = CaptureId::MAX;
 
 /// A socket that sends datagrams.
 #[derive(Clone, Copy)]
@@ -53,12 +53,12 @@ pub struct Direct {
 
 impl Sender {
     #[inline]
-    fn can_go_bare(&self, envelope: &Envelope, len: usize, route: Route) -> bool {
+    fn can_go_bare(&self, header: &Header, len: usize, route: Route) -> bool {
         let subnet = self.network.subnet;
         match route.original {
-            true => self.name.address(subnet) == envelope.flow.from,
+            true => self.name.address(subnet) == header.flow.from,
             false => {
-                Envelope::plain(route.reach.assume(subnet, self.name), self.capture) == *envelope
+                Header::plain(route.reach.assume(subnet, self.name), self.capture) == *header
                     && len <= self.largest_bare as usize
             }
         }
@@ -66,47 +66,51 @@ impl Sender {
 
     /// The direct way for a datagram of `len` bytes, if one is remembered. It makes no system call.
     #[inline]
-    pub fn direct(&self, envelope: &Envelope, len: usize) -> Option<Direct> {
+    pub fn direct(&self, header: &Header, len: usize) -> Option<Direct> {
         let directory = self.network.directory();
-        let generation = Generation::known(directory, envelope.flow.to.port)?;
-        let route = route::remembered(self.network, envelope.flow, &generation)
-            .filter(|&route| self.can_go_bare(envelope, len, route))?;
+        let generation = Generation::known(directory, header.flow.to.port)?;
+        let route = route::remembered(self.network, header.flow, &generation)
+            .filter(|&route| self.can_go_bare(header, len, route))?;
         Some(Direct { to: directory.lasting_address(&route.reach.name.file())?, generation })
     }
 
-    /// Needs the stack of a section.
-    pub fn deliver(&self, envelope: &Envelope, data: Data<'_>) -> Result<Delivery> {
-        let (network, flow, mut failure) = (self.network, envelope.flow, None);
-        let mut to_member = |member: Member| {
-            let outcome = self.deliver_to(envelope, data, Some(&member));
+    /// Needs the stack of a signal-free scope.
+    pub fn deliver(&self, header: &Header, data: Data<'_>) -> Result<Delivery> {
+        let network = self.network;
+        let flow = header.flow;
+        let mut failure = None;
+        let mut to_binding = |binding: Binding| {
+            let outcome = self.deliver_to(header, data, Some(&binding));
             failure = failure.or(outcome.err().filter(|errno| !matches!(*errno, ECONNREFUSED | ENOENT | EPROTOTYPE)));
             outcome.is_ok()
         };
         match network.subnet.scope(flow.to.ip) {
-            Scope::Broadcast => find::for_each_hearing(network, flow, to_member),
-            Scope::Multicast => find::for_each_joined(network, flow, |member| _ = to_member(member)),
-            _ => return self.deliver_unicast(envelope, data),
+            Scope::Broadcast => find::for_each_hearing(network, flow, to_binding),
+            Scope::Multicast => find::for_each_joined(network, flow, |binding| _ = to_binding(binding)),
+            _ => return self.deliver_unicast(header, data),
         }
         .map_err(|errno| network.directory().blame(errno))?;
         failure.map_or(Ok(Delivery::Sent), Err)
     }
 
-    fn deliver_unicast(&self, envelope: &Envelope, data: Data<'_>) -> Result<Delivery> {
-        let (network, flow) = (self.network, envelope.flow);
+    fn deliver_unicast(&self, header: &Header, data: Data<'_>) -> Result<Delivery> {
+        let network = self.network;
+        let flow = header.flow;
         let generation = Generation::read(network.directory(), flow.to.port, Access::Write);
         if relay::is_on(network) {
             // No route is remembered, so that each datagram comes this way.
             let found = find::receiver(network, Protocol::Udp, flow, Care::Sure)
                 .map_err(|errno| network.directory().blame(errno))?;
-            return match self.deliver_to(envelope, data, found.map(|found| found.member).as_ref()) {
-                Err(ECONNREFUSED | ENOENT) => self.unclaimed(envelope, data),
+            return match self.deliver_to(header, data, found.map(|found| found.binding).as_ref()) {
+                Err(ECONNREFUSED | ENOENT) => self.unclaimed(header, data),
                 Err(EPROTOTYPE) => Ok(Delivery::Quic),
                 outcome => outcome,
             };
         }
         let look = |care| {
             let Some(found) = find::receiver(network, Protocol::Udp, flow, care)? else { return Ok(None) };
-            let (route, behind) = (Route::to(&found.member), overflow::exists(network, found.member.name)?);
+            let route = Route::to(&found.binding);
+            let behind = overflow::exists(network, found.binding.name)?;
             if let Some(generation) = generation.filter(|_| !behind) {
                 route::remember(network, flow, &generation, route, found.by_source);
             }
@@ -118,28 +122,28 @@ impl Sender {
             .chain([Care::Quick, Care::Sure].into_iter().map(look))
         {
             let Some((route, behind)) = found.map_err(|errno| network.directory().blame(errno))? else { continue };
-            match self.hand_over(envelope, data, route, behind) {
+            match self.hand_over(header, data, route, behind) {
                 Err(ECONNREFUSED | ENOENT) => {}
                 Err(EPROTOTYPE) => return Ok(Delivery::Quic),
                 outcome => return outcome.map(|()| Delivery::Sent),
             }
         }
-        self.unclaimed(envelope, data)
+        self.unclaimed(header, data)
     }
 
     /// Hands a datagram to `receiver`, unless a fault strikes it. `ECONNREFUSED` if it finds nobody.
-    fn deliver_to(&self, envelope: &Envelope, data: Data<'_>, receiver: Option<&Member>) -> Result<Delivery> {
+    fn deliver_to(&self, header: &Header, data: Data<'_>, receiver: Option<&Binding>) -> Result<Delivery> {
         let network = self.network;
         let goes_around =
-            receiver.map_or(network.has_name_service(envelope.flow.to), |it| it.traits.contains(Traits::ORIGINAL));
+            receiver.map_or(network.has_name_service(header.flow.to), |it| it.traits.contains(Traits::ORIGINAL));
         let answer = if goes_around || !relay::is_on(network) {
             Answer::Pass
         } else {
-            relay::offer(network, envelope, receiver, data)?
+            relay::offer(network, header, receiver, data)?
         };
         match (answer, receiver) {
-            (Answer::Pass, Some(member)) => self
-                .hand_over(envelope, data, Route::to(member), overflow::exists(network, member.name)?)
+            (Answer::Pass, Some(binding)) => self
+                .hand_over(header, data, Route::to(binding), overflow::exists(network, binding.name)?)
                 .map(|()| Delivery::Sent),
             (Answer::Pass, None) => Err(ECONNREFUSED),
             (Answer::Refused, _) => Ok(Delivery::Refused),
@@ -149,21 +153,22 @@ impl Sender {
 
     /// A datagram for a port that no program has is refused, unless it is a question for a LAN's name service.
     #[cold]
-    fn unclaimed(&self, envelope: &Envelope, data: Data<'_>) -> Result<Delivery> {
+    fn unclaimed(&self, header: &Header, data: Data<'_>) -> Result<Delivery> {
         const NAMES: Service = Service {
             file: wire::variable::NAME_SERVICE,
             kind: libc::SOCK_STREAM,
             title: "the DNS of swrap run --lan",
         };
-        let (network, mut answer) = (self.network, [0; 1024]);
-        if !network.has_name_service(envelope.flow.to) {
+        let network = self.network;
+        let mut answer = [0; 1024];
+        if !network.has_name_service(header.flow.to) {
             return network.directory().check().map(|()| Delivery::Refused);
         }
         let len = NAMES.ask(network, &(data.len() as u16).to_be_bytes(), data, None, &mut answer)?;
         if let Some(answer) = answer.get(2..len) {
             let back = Route { reach: Reach { name: self.name, wildcard: false, dual: false }, original: false };
             self.hand_over(
-                &Envelope::plain(envelope.flow.reversed(), 0),
+                &Header::plain(header.flow.reversed(), 0),
                 Data::of(answer),
                 back,
                 overflow::exists(network, self.name)?,
@@ -173,27 +178,28 @@ impl Sender {
     }
 
     /// `behind` says that earlier datagrams wait in the receiver's overflow.
-    fn hand_over(&self, envelope: &Envelope, data: Data<'_>, route: Route, behind: bool) -> Result<()> {
-        let (network, name) = (self.network, route.reach.name);
-        let bare = || courier::send_from(network, network.fd, data, name);
-        // A receiver that is really connected admits only its peer, and with no descriptor at all there is no courier.
+    fn hand_over(&self, header: &Header, data: Data<'_>, route: Route, behind: bool) -> Result<()> {
+        let network = self.network;
+        let name = route.reach.name;
+        let bare = || one_shot::send_from(network, network.fd, data, name);
+        // A receiver that is really connected admits only its peer, and with no descriptor at all there is no one-shot
+        // sender.
         let or_bare = |outcome| if matches!(outcome, Err(EPERM | EMFILE | ENFILE)) { bare() } else { outcome };
-        let by_courier = || or_bare(courier::send(network, envelope, data, name));
-        let outcome = match (route.original, self.can_go_bare(envelope, data.len(), route)) {
+        let by_one_shot = || or_bare(one_shot::send(network, header, data, name));
+        let outcome = match (route.original, self.can_go_bare(header, data.len(), route)) {
             (true, true) => bare(),
             (true, false) => {
-                or_bare(limits::despite(None, || send_under_plain_name(network, envelope.flow.from, data, name)))
+                or_bare(limits::despite(None, || send_under_plain_name(network, header.flow.from, data, name)))
             }
             _ if behind => Err(EAGAIN),
             // The lack of room may be the sender's own.
-            (false, true) => bare().or_else(|errno| if errno == EAGAIN { by_courier() } else { Err(errno) }),
-            (false, false) => by_courier(),
+            (false, true) => bare().or_else(|errno| if errno == EAGAIN { by_one_shot() } else { Err(errno) }),
+            (false, false) => by_one_shot(),
         };
         match outcome {
-            Err(EAGAIN) if !route.original => overflow::spill(network, name, envelope, data),
+            Err(EAGAIN) if !route.original => overflow::spill(network, name, header, data),
             Err(EAGAIN) => {
-                let _: () =
-                    log!(WARN, "send", "dropped a datagram: the C original at {} reads too slowly", envelope.flow.to);
+                log!(WARN, "send", "dropped a datagram: the C original at {} reads too slowly", header.flow.to);
                 Ok(())
             }
             Err(EPERM | EPIPE) => Ok(()),
@@ -202,17 +208,18 @@ impl Sender {
     }
 }
 
-/// The C original reads no envelope, but it ignores a slot, so a courier can borrow the source's name.
+/// The C original reads no header, but it ignores a slot, so a one-shot sender can borrow the source's name.
 fn send_under_plain_name(network: Network, Address { ip, port }: Address, data: Data<'_>, to: Name) -> Result<()> {
     let host = network.subnet.owner(ip).unwrap_or(network.settings.host);
-    let (directory, courier) = (network.directory(), socket::helper(libc::SOCK_DGRAM)?);
+    let directory = network.directory();
+    let one_shot = socket::helper(libc::SOCK_DGRAM)?;
     for slot in (0x8000..=u16::MAX).rev() {
         let file = Name { protocol: Protocol::Udp, place: Place::Host(host, to.family()), port, slot }.file();
-        match directory.reach(*courier, &file, socket::bind) {
+        match directory.reach(*one_shot, &file, socket::bind) {
             Err(EADDRINUSE) => {}
             bound => {
                 return bound
-                    .and_then(|()| (courier::send_from(network, *courier, data, to), directory.remove(&file)).0);
+                    .and_then(|()| (one_shot::send_from(network, *one_shot, data, to), directory.remove(&file)).0);
             }
         }
     }
@@ -220,9 +227,9 @@ fn send_under_plain_name(network: Network, Address { ip, port }: Address, data: 
 }
 
 /// Makes the socket at `name` readable, so that a program waiting for it comes to see its pending error.
-pub fn post_notice(network: Network, name: Name) {
+pub fn post_error_wakeup(network: Network, name: Name) {
     let own = name.address(network.subnet);
-    let _ = section::run(|| {
-        courier::send(network, &Envelope::plain(Flow { from: own, to: own }, NOTICE), Data::of(&[]), name)
+    let _ = signal_free::run(|| {
+        one_shot::send(network, &Header::plain(Flow { from: own, to: own }, ERROR_WAKEUP), Data::of(&[]), name)
     });
 }

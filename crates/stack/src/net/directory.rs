@@ -16,7 +16,7 @@ use crate::sys::seqcell::SeqCell;
 use crate::sys::socket::UnixAddress;
 use crate::sys::status::Status;
 use crate::sys::time::Backoff;
-use crate::sys::{Errno, Fd, Lookup, OwnedFd, Result, limits, lock, process, section};
+use crate::sys::{Errno, Fd, Lookup, OwnedFd, Result, limits, lock, process, signal_free};
 
 #[derive(Clone, Copy)]
 pub struct Directory {
@@ -35,7 +35,7 @@ pub fn held_among(numbers: &RangeInclusive<u32>) -> Option<Fd> {
     Directory::at(location).held()
 }
 
-/// Proof that the names of one port may be removed, and its roster changed.
+/// Proof that the names of one port may be removed, and its port table changed.
 pub struct Lock(());
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -101,7 +101,7 @@ impl Directory {
         if let Some(path) = &self.short_path(lead, file) {
             return work(path);
         }
-        section::run(|| {
+        signal_free::run(|| {
             limits::despite(self.user, || {
                 let directory = self.open(libc::O_PATH)?;
                 let link = Path::of_descriptor("fd", *directory);
@@ -190,24 +190,24 @@ impl Directory {
     }
 
     pub fn for_each_entry(self, mut visit: impl FnMut(&[u8])) -> Result<()> {
-        section::run(|| limits::despite(self.user, || fs::for_each_entry(*self.open(libc::O_RDONLY)?, &mut visit)))
+        signal_free::run(|| limits::despite(self.user, || fs::for_each_entry(*self.open(libc::O_RDONLY)?, &mut visit)))
     }
 
-    /// Runs `work` in a section, under the lock of the protocol and port of `name`. It waits for as long as another
-    /// process has that lock, with signals open.
+    /// Runs `work` in a signal-free scope, under the lock of the protocol and port of `name`. It waits for as long as
+    /// another process has that lock, with signals open.
     pub fn locked<T>(self, name: Name, mut work: impl FnMut(&Lock) -> Result<T>) -> Result<T> {
-        if let Some(outcome) = self.locked_within(Backoff::PATIENCE, name, &mut work) {
+        if let Some(outcome) = self.locked_within(Backoff::TIMEOUT, name, &mut work) {
             return outcome;
         }
         log!(WARN, "lock", "waiting for port {}, whose lock a process seems to be stopped with", name.port);
         self.locked_within(Duration::MAX, name, work).unwrap_or(Err(EAGAIN))
     }
 
-    /// Like `locked`, for work that can be left undone. `None` if the lock is not free within `patience`.
+    /// Like `locked`, for work that can be left undone. `None` if the lock is not free within `timeout`.
     /// In a directory that cannot be read there is no lock to be had, and `work` runs without.
     pub fn locked_within<T>(
         self,
-        patience: Duration,
+        timeout: Duration,
         name: Name,
         mut work: impl FnMut(&Lock) -> Result<T>,
     ) -> Option<Result<T>> {
@@ -226,15 +226,15 @@ impl Directory {
         };
         let mut backoff = Backoff::new();
         loop {
-            match section::run(&mut attempt) {
-                None if backoff.pause() <= patience => {}
+            match signal_free::run(&mut attempt) {
+                None if backoff.pause() <= timeout => {}
                 outcome => return outcome,
             }
         }
     }
 
-    /// Calls `work`, in a section, with a regular file of ours. A link of either kind, or anything else under its
-    /// name, counts as absent, and gives `EEXIST` to one who would create it. After `EFBIG` it is called again.
+    /// Calls `work`, in a signal-free scope, with a regular file of ours. A link of either kind, or anything else under
+    /// its name, counts as absent, and gives `EEXIST` to one who would create it. After `EFBIG` it is called again.
     pub fn with_file<T>(self, file: &[u8], access: Access, mut work: impl FnMut(Fd, Status) -> Result<T>) -> Lookup<T> {
         let mut open_and_work = || match self.open_file(file, access) {
             Ok((opened, status)) => Ok(work(*opened, status).map(Some)),
@@ -244,7 +244,7 @@ impl Directory {
         // A lack of descriptors within `work` has been dealt with there.
         let mut attempt =
             || open_and_work().and_then(|done| if matches!(done, Err(EMFILE)) { Ok(done) } else { done.map(Ok) });
-        section::run(|| limits::despite(self.user, &mut attempt))?
+        signal_free::run(|| limits::despite(self.user, &mut attempt))?
     }
 
     /// Like `with_file`, under the lock of a file that its last user removes.
@@ -256,7 +256,8 @@ impl Directory {
     ) -> Lookup<T> {
         for _ in 0..1000 {
             let if_still_there = |fd, _| {
-                let (_held, status) = (lock::lock_file(fd)?, fd.status()?);
+                let _held = lock::lock_file(fd)?;
+                let status = fd.status()?;
                 (status.links > 0).then(|| work(fd, status)).transpose()
             };
             match self.with_file(file, access, if_still_there)? {

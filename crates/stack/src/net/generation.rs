@@ -6,14 +6,14 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::SeqCst;
 
 use super::directory::{Access, Directory};
-use super::hints;
+use super::shared_state;
 use crate::sys::shared::Common;
 
 #[derive(Clone, Copy)]
 pub struct Generation {
     counter: &'static AtomicU32,
     port: u16,
-    /// The counter, that of format 1, and the epoch of the hints.
+    /// The counter, that of format 1, and the epoch of the shared state.
     stood: [u32; 3],
 }
 
@@ -24,27 +24,28 @@ fn counter(common: &Common, port: u16) -> Option<&AtomicU32> {
 
 #[inline(always)]
 fn of_format_1(port: u16) -> u32 {
-    hints::format_1().and_then(|common| counter(common, port)).map_or(0, |counter| counter.load(SeqCst))
+    shared_state::format_1().and_then(|common| counter(common, port)).map_or(0, |counter| counter.load(SeqCst))
 }
 
 impl Generation {
-    /// As the hints that this process has say. `None` if it has none, and then nothing may be remembered.
+    /// The generation in the shared state that this process has mapped. `None` if it has none, and then nothing may be
+    /// remembered.
     #[inline]
     pub fn known(directory: Directory, port: u16) -> Option<Self> {
-        let epoch = hints::epoch();
-        let counter = counter(&hints::all(directory).next()?.common, port)?;
+        let epoch = shared_state::epoch();
+        let counter = counter(&shared_state::all(directory).next()?.common, port)?;
         Some(Self { counter, port, stood: [counter.load(SeqCst), of_format_1(port), epoch] })
     }
 
     /// Like `known`, for one who is about to look at the directory.
     pub fn read(directory: Directory, port: u16, access: Access) -> Option<Self> {
-        hints::current(directory, access).and_then(|_| Self::known(directory, port))
+        shared_state::current(directory, access).and_then(|_| Self::known(directory, port))
     }
 
     #[inline(always)]
     pub fn is_current(&self) -> bool {
         let [own, old, epoch] = self.stood;
-        self.counter.load(SeqCst) == own && hints::epoch() == epoch && of_format_1(self.port) == old
+        self.counter.load(SeqCst) == own && shared_state::epoch() == epoch && of_format_1(self.port) == old
     }
 
     /// Differs for each port and generation.
@@ -55,14 +56,17 @@ impl Generation {
     }
 }
 
-/// For a caller that has just asked for the `current` hints.
+/// For a caller that has just asked for the `current` shared state.
 pub fn advance_known(directory: Directory, port: u16) {
-    for common in hints::all(directory).map(|hints| &hints.common).chain(hints::format_1()) {
-        counter(common, port).into_iter().for_each(|counter| _ = counter.fetch_add(1, SeqCst));
+    for common in shared_state::all(directory).map(|shared_state| &shared_state.common).chain(shared_state::format_1())
+    {
+        if let Some(counter) = counter(common, port) {
+            counter.fetch_add(1, SeqCst);
+        }
     }
 }
 
 pub fn advance(directory: Directory, port: u16) {
-    hints::current(directory, Access::Write);
+    shared_state::current(directory, Access::Write);
     advance_known(directory, port);
 }

@@ -1,21 +1,21 @@
 //! The network: a directory of Unix sockets, in which names are claimed, found and released.
 
+pub mod bindings;
 pub mod claim;
-mod courier;
+pub mod close_flags;
 pub mod deliver;
 pub mod directory;
 pub mod find;
 pub mod generation;
-pub mod hints;
-pub mod intent;
-pub mod members;
 mod network;
+pub mod one_shot;
 pub mod overflow;
+pub mod port_table;
 pub mod ports;
 pub mod relay;
 pub mod release;
-pub mod roster;
 mod route;
 pub mod service;
+pub mod shared_state;
 
 pub use network::Network;

@@ -9,7 +9,7 @@ use core::sync::atomic::{AtomicI32, AtomicU32};
 use wire::address::EPHEMERAL_PORTS;
 
 use super::directory::{Access, Directory};
-use super::hints;
+use super::shared_state;
 use crate::config::{Location, Settings};
 use crate::sys::{process, shared, time};
 
@@ -34,8 +34,8 @@ pub fn for_bind() -> impl Iterator<Item = u16> {
 pub fn for_connect(settings: &Settings) -> impl Iterator<Item = u16> {
     static EVEN: Ports = Ports::new(0);
     let slot = |capture: &Location| {
-        let hints = hints::current(Directory::at(settings.directory), Access::Create)?;
-        let next = hints.common.ports.get(capture.identity.load(Relaxed) as usize % shared::CAPTURES)?;
+        let shared_state = shared_state::current(Directory::at(settings.directory), Access::Create)?;
+        let next = shared_state.common.ports.get(capture.identity.load(Relaxed) as usize % shared::CAPTURES)?;
         // The capture may go on from an earlier network's.
         let _ = next.compare_exchange(0, (time::random() as u32 % COUNT) & !1, Relaxed, Relaxed);
         Some(next)

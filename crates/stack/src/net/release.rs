@@ -5,13 +5,13 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::time::Duration;
 
 use wire::address::EPHEMERAL_PORTS;
+use wire::binding::Traits;
 use wire::index::Question;
-use wire::member::Traits;
-use wire::{Family, Host, Member, Name, Protocol};
+use wire::{Binding, Family, Host, Name, Protocol};
 
+use super::bindings::{self, Plain, is_alive};
 use super::directory::Lock;
-use super::members::{self, Plain, is_alive};
-use super::{Network, generation, overflow, roster};
+use super::{Network, generation, overflow, port_table};
 use crate::sys::{Result, process, time};
 
 /// How many live sockets a search for litter probes before it only samples.
@@ -28,7 +28,8 @@ pub fn release(network: Network, name: Name) {
 
 /// Removes the socket file at `name` if nothing is bound to it. Returns whether the name is free now.
 fn remove_if_stale(network: Network, _: &Lock, name: Name) -> Result<bool> {
-    let (directory, file) = (network.directory(), name.file());
+    let directory = network.directory();
+    let file = name.file();
     let Some(status) = directory.status(&file)? else { return Ok(true) };
     // A socket in the middle of `bind` has a file and yet looks dead. It holds the kernel's lock on the directory until
     // it is done, and this link, which always fails, waits for that.
@@ -43,7 +44,7 @@ pub fn sweep(network: Network, lock: &Lock, name: Name) -> Result<bool> {
     if !free && is_alive(network, name)? {
         return Ok(false);
     }
-    if roster::list(network.directory(), name, core::iter::empty())? {
+    if port_table::list(network.directory(), name, core::iter::empty())? {
         pass_plain_names_on(network, lock, name)?;
     }
     if name.protocol == Protocol::Udp {
@@ -55,13 +56,13 @@ pub fn sweep(network: Network, lock: &Lock, name: Name) -> Result<bool> {
 
 /// Gives the plain names that led to the dead socket at `name` to others of its host.
 fn pass_plain_names_on(network: Network, lock: &Lock, name: Name) -> Result<()> {
-    let is_listed = |name| members::plain(network, name).map(|file| matches!(file, Some(Plain::Listed)));
+    let is_listed = |name| bindings::plain(network, name).map(|file| matches!(file, Some(Plain::Listed)));
     for plain in [Family::V4, Family::V6].into_iter().filter_map(|family| name.plain(family)) {
         if is_listed(plain)? {
             remove_if_stale(network, lock, plain)?;
         }
     }
-    let inherit = |heir: Member| {
+    let inherit = |heir: Binding| {
         let fit = heir.name.host() == name.host() && heir.membership.is_none();
         if fit && is_listed(heir.name)? && is_alive(network, heir.name)? {
             take_plain_names(network, lock, heir)
@@ -69,16 +70,16 @@ fn pass_plain_names_on(network: Network, lock: &Lock, name: Name) -> Result<()> 
             Ok(())
         }
     };
-    roster::ask(network.directory(), (name.protocol, name.port), Some(Question::Rivals), inherit).map(drop)
+    port_table::ask(network.directory(), (name.protocol, name.port), Some(Question::Rivals), inherit).map(drop)
 }
 
 /// Links a listed socket to the free plain names that it answers for, where the C original looks for it.
-pub(super) fn take_plain_names(network: Network, lock: &Lock, member: Member) -> Result<()> {
+pub(super) fn take_plain_names(network: Network, lock: &Lock, binding: Binding) -> Result<()> {
     let families =
-        [Family::V4, Family::V6].into_iter().filter(|&family| member.answers_for_host(network.subnet, family));
-    for plain in families.filter_map(|family| member.name.plain(family)).filter(|&plain| plain != member.name) {
+        [Family::V4, Family::V6].into_iter().filter(|&family| binding.answers_for_host(network.subnet, family));
+    for plain in families.filter_map(|family| binding.name.plain(family)).filter(|&plain| plain != binding.name) {
         if remove_if_stale(network, lock, plain)? {
-            let _ = network.directory().link(&member.name.file(), &plain.file());
+            let _ = network.directory().link(&binding.name.file(), &plain.file());
         }
     }
     Ok(())
@@ -92,10 +93,11 @@ pub(super) fn collect_litter(network: Network, host: Option<Host>) {
     if DONE_IN.swap(process::memory_owner(), Relaxed) == process::memory_owner() {
         return;
     }
-    let (mut alive, luck) = (0, time::random());
+    let mut alive = 0;
+    let luck = time::random();
     let ours = |name| {
-        members::plain(network, name)
-            .is_ok_and(|file| file.and_then(Plain::member).is_none_or(|it| !it.traits.contains(Traits::ORIGINAL)))
+        bindings::plain(network, name)
+            .is_ok_and(|file| file.and_then(Plain::binding).is_none_or(|it| !it.traits.contains(Traits::ORIGINAL)))
     };
     let _ = network.directory().for_each_entry(|file| {
         let name = Name::parse(file).filter(|name| EPHEMERAL_PORTS.contains(&name.port));

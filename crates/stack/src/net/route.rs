@@ -3,8 +3,8 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use wire::member::{Reach, Traits};
-use wire::{Flow, Member, Name, Place, Protocol};
+use wire::binding::{Reach, Traits};
+use wire::{Binding, Flow, Name, Place, Protocol};
 
 use super::Network;
 use super::generation::Generation;
@@ -18,8 +18,8 @@ pub struct Route {
 }
 
 impl Route {
-    pub fn to(member: &Member) -> Self {
-        Self { reach: member.reach(), original: member.traits.contains(Traits::ORIGINAL) }
+    pub fn to(binding: &Binding) -> Self {
+        Self { reach: binding.reach(), original: binding.traits.contains(Traits::ORIGINAL) }
     }
 }
 
@@ -47,7 +47,8 @@ pub fn remembered(network: Network, flow: Flow, generation: &Generation) -> Opti
     if word == 0 || (word ^ if word & BY_SOURCE == 0 { hash } else { flow.from.hash(hash) }) & HASH != 0 {
         return None;
     }
-    let (wildcard, dual) = (word & WILDCARD != 0, word & DUAL != 0);
+    let wildcard = word & WILDCARD != 0;
+    let dual = word & DUAL != 0;
     let place = match network.subnet.owner(flow.to.ip) {
         Some(host) if wildcard => Place::Host(host, if dual { wire::Family::V6 } else { flow.to.family() }),
         _ => Place::of(network.subnet, flow.to.ip, network.settings.host),

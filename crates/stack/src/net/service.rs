@@ -8,7 +8,7 @@ use crate::sys::errno::{EMFILE, ENETDOWN, ENOBUFS, ETIMEDOUT};
 use crate::sys::memory::Scratch;
 use crate::sys::time::Backoff;
 use crate::sys::user::Data;
-use crate::sys::{Errno, Fd, Result, limits, poll, section, socket};
+use crate::sys::{Errno, Fd, Result, limits, poll, signal_free, socket};
 
 pub struct Service {
     pub file: &'static str,
@@ -33,8 +33,10 @@ impl Service {
         enclosed: Option<Fd>,
         answer: &mut [u8],
     ) -> Result<usize> {
-        section::run(|| {
-            let (mut small, mut large, len) = ([0; 2048], None, head.len() + body.len());
+        signal_free::run(|| {
+            let mut small = [0; 2048];
+            let mut large = None;
+            let len = head.len() + body.len();
             let message = match small.get_mut(..len) {
                 Some(message) => message,
                 None => large.insert(Scratch::new(len)?).get_mut(..len).ok_or(ENOBUFS)?,
@@ -47,14 +49,14 @@ impl Service {
         })
     }
 
-    /// Connects `network.fd` to the service for good. `ENETDOWN` if there is none. Only in a section.
+    /// Connects `network.fd` to the service for good. `ENETDOWN` if there is none. Only in a signal-free scope.
     pub fn connect(&self, network: Network) -> Result<()> {
         self.call(network, network.fd).map_err(|errno| self.blame(network, errno))
     }
 
     fn call(&self, network: Network, line: Fd) -> Result<()> {
         Backoff::new()
-            .retry(Backoff::PATIENCE, || network.directory().reach(line, self.file.as_bytes(), socket::connect))
+            .retry(Backoff::TIMEOUT, || network.directory().reach(line, self.file.as_bytes(), socket::connect))
     }
 
     fn blame(&self, network: Network, errno: Errno) -> Errno {

@@ -60,7 +60,8 @@ fn bind_address(socket: &mut Socket, address: Address) -> Result<()> {
 /// Whether the socket may bind an address that is not local.
 #[cold]
 fn binds_freely(socket: &Socket) -> bool {
-    let (v4, v6) = (libc::IPPROTO_IP, libc::IPPROTO_IPV6);
+    let v4 = libc::IPPROTO_IP;
+    let v6 = libc::IPPROTO_IPV6;
     let options =
         [(v4, libc::IP_FREEBIND), (v4, libc::IP_TRANSPARENT), (v6, libc::IPV6_FREEBIND), (v6, libc::IPV6_TRANSPARENT)];
     options.into_iter().any(|(level, name)| socket.option(level, name).is_some())
@@ -99,8 +100,8 @@ pub fn listen(socket: &mut Socket, backlog: c_int) -> Result<()> {
     let network = socket.network();
     let outcome = network.directory().locked(socket.name().ok_or(EINVAL)?, |lock| {
         // Another socket that shares the port may have got there first.
-        let member = socket.member().ok_or(EINVAL)?;
-        claim::admit(network, lock, member, Some(member.name))?;
+        let binding = socket.binding().ok_or(EINVAL)?;
+        claim::admit(network, lock, binding, Some(binding.name))?;
         socket::listen(socket.fd, backlog)?;
         Change::of(socket).step(Step::Listen).commit_under(socket, lock)
     });

@@ -6,7 +6,7 @@ use wire::tag::{Flags, Kind};
 
 use super::{datagram, lifecycle};
 use crate::net::directory::{self, Access, Directory};
-use crate::net::hints;
+use crate::net::shared_state;
 use crate::socket::{Change, Socket};
 use crate::sys::{Fd, process, socket};
 use crate::table::interest::{self, Set};
@@ -15,7 +15,7 @@ use crate::{capture, config};
 
 /// The socket at `fd`, for calls that are not about sockets and so must stay cheap on anything.
 #[inline]
-fn suspect(fd: Fd) -> Option<Socket> {
+fn socket_if_ours(fd: Fd) -> Option<Socket> {
     (!table::class(fd).is_plain()).then(|| Socket::look(fd)).flatten()
 }
 
@@ -27,7 +27,7 @@ pub fn close<T>(fd: Fd, close: impl FnOnce() -> T) -> T {
         return close();
     }
     // Programs close a million numbers that were never open, and the guards need not grow for those.
-    if table::class(fd).is_unknown() && !interest::may_have_entries(fd) && suspect(fd).is_none() {
+    if table::class(fd).is_unknown() && !interest::may_have_entries(fd) && socket_if_ours(fd).is_none() {
         entry::detach(fd);
         return close();
     }
@@ -45,7 +45,7 @@ fn close_known<T>(fd: Fd, close: impl FnOnce() -> T) -> T {
         // The parent of a vfork child still has it, and should keep what it knows.
         Class::Set if process::owns_memory() => entry::forget(fd),
         _ => {
-            if let Some(socket) = &suspect(fd) {
+            if let Some(socket) = &socket_if_ours(fd) {
                 if process::owns_memory() {
                     entry::forget(fd);
                 }
@@ -91,9 +91,9 @@ pub fn copied(fd: Fd, copy: Fd) -> bool {
         if table::class(copy) == Class::Plain {
             entry::forget(copy);
         }
-        return suspect(fd).is_some();
+        return socket_if_ours(fd).is_some();
     }
-    let socket = suspect(fd).map(|socket| {
+    let socket = socket_if_ours(fd).map(|socket| {
         guard::renew(copy);
         socket.copied_to(copy)
     });
@@ -108,7 +108,7 @@ pub fn copied(fd: Fd, copy: Fd) -> bool {
 
 /// Notes that data may from now on be written to `fd` unseen. A datagram socket must be really connected for that.
 pub fn expose(fd: Fd) {
-    if let Some(socket) = &mut suspect(fd) {
+    if let Some(socket) = &mut socket_if_ours(fd) {
         let _ = Change::of(socket).flag(Flags::EXPOSED, true).commit(socket);
         if socket.tag.kind == Kind::Udp {
             datagram::connect::pin(socket);
@@ -120,7 +120,7 @@ pub fn is_datagram_socket(fd: Fd) -> bool {
     // Every program asks at its start, and most need no entry in the table.
     let is_socket =
         !table::class(fd).is_unknown() || socket::number_option(fd, libc::SO_TYPE) == Ok(libc::SOCK_DGRAM as u64);
-    is_socket && suspect(fd).is_some_and(|socket| socket.tag.kind == Kind::Udp)
+    is_socket && socket_if_ours(fd).is_some_and(|socket| socket.tag.kind == Kind::Udp)
 }
 
 /// Opens what will be out of reach after a `chroot`.
@@ -128,7 +128,7 @@ pub fn before_chroot() {
     if let Some(settings) = config::current_or_last() {
         let directory = Directory::at(settings.directory);
         if settings.usable().and_then(|_| directory.hold()).is_ok() {
-            hints::current(directory, Access::Write);
+            shared_state::current(directory, Access::Write);
         }
         capture::prepare(settings);
     }

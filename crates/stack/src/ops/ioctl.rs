@@ -6,7 +6,7 @@ use core::ops::RangeInclusive;
 use wire::tag::{Kind, Phase};
 use wire::{Buffer, control};
 
-use super::datagram::notice;
+use super::datagram::error_wakeup;
 use super::outcome::{Outcome, Stop};
 use crate::socket::{Socket, buffers};
 use crate::sys::errno::{EINVAL, ENOENT, ENOTTY};
@@ -56,7 +56,9 @@ pub fn answer(socket: &Socket, request: u32) -> Outcome<Buffer<16>> {
 
 fn count(socket: &Socket, request: u32) -> Outcome<usize> {
     match (request, socket.tag.kind) {
-        (SIOCINQ, Kind::Udp) => notice::next_length(socket.fd).map(|len| len.unwrap_or(0)).ok_or(Stop::PassThrough),
+        (SIOCINQ, Kind::Udp) => {
+            error_wakeup::next_length(socket.fd).map(|len| len.unwrap_or(0)).ok_or(Stop::PassThrough)
+        }
         (SIOCATMARK | SIOCOUTQNSD, Kind::Udp) => Err(ENOTTY.into()),
         (SIOCOUTQ | SIOCOUTQNSD, _) if socket.tag.phase == Phase::Listening => Err(EINVAL.into()),
         (SIOCOUTQ | SIOCOUTQNSD, Kind::Tcp) if socket.tag.is_connected() => Ok(buffers::unsent(socket)),

@@ -4,9 +4,9 @@
 use core::time::Duration;
 
 use wire::Address;
-use wire::annex::Key;
+use wire::extended::Key;
 use wire::life::Step;
-use wire::tag::{Far, Flags, Kind, Near, Phase};
+use wire::tag::{Flags, Kind, Local, Peer, Phase};
 use wire::variable::Quirks;
 
 use crate::log::log;
@@ -15,7 +15,7 @@ use crate::net::release;
 use crate::socket::{Change, Socket, inherit, unix_type};
 use crate::sys::errno::{EADDRINUSE, EINVAL};
 use crate::sys::time::Backoff;
-use crate::sys::{Fd, Result, epoll, limits, section, socket};
+use crate::sys::{Fd, Result, epoll, limits, signal_free, socket};
 use crate::table::guard::Held;
 use crate::table::{class, entry};
 use crate::{capture, config};
@@ -33,12 +33,12 @@ pub fn claim(socket: &mut Socket, address: Address, port: Port) -> Result<()> {
         renew(socket, Step::Renew, socket.tag.kind)?;
     }
     let capture = if socket.tag.kind == Kind::Udp { capture::last_id(socket.settings()) } else { 0 };
-    let wanted = wire::Member { peer: None, ..socket.member_at(socket.name_for(address), address.ip) };
+    let wanted = wire::Binding { peer: None, ..socket.binding_at(socket.name_for(address), address.ip) };
     let name = claim::claim(socket.network(), &wanted, port, capture)
         .inspect_err(|&errno| after_failed_claim(socket, errno))?;
     let only_v6 = socket.tag.has(Flags::V6_ONLY) || address.ip.is_ipv6() && !address.ip.is_unspecified();
     let chose = port != Port::Picked;
-    Change::of(socket).step(Step::Bind { chose }).near(name, address.ip).flag(Flags::V6_ONLY, only_v6).commit(socket)
+    Change::of(socket).step(Step::Bind { chose }).local(name, address.ip).flag(Flags::V6_ONLY, only_v6).commit(socket)
 }
 
 #[cold]
@@ -48,7 +48,7 @@ fn after_failed_claim(socket: &mut Socket, errno: crate::sys::Errno) {
         let _ = renew(socket, Step::Renew, socket.tag.kind);
     } else if errno == EADDRINUSE && socket.tag.phase == Phase::Failed {
         let mut change = Change::of(socket);
-        change.tag.far = Far::None;
+        change.tag.peer = Peer::None;
         let _ = change.commit(socket);
     }
 }
@@ -56,12 +56,12 @@ fn after_failed_claim(socket: &mut Socket, errno: crate::sys::Errno) {
 /// Binds to the wildcard and an ephemeral port, unless the socket has an address.
 pub fn ensure_bound(socket: &mut Socket) -> Result<()> {
     Change::of(socket).step(Step::RetakePort).commit(socket)?;
-    if socket.tag.near != Near::Unbound {
+    if socket.tag.local != Local::Unbound {
         return Ok(());
     }
     refresh_settings(socket)?;
     match claim(socket, Address { ip: socket.tag.family.wildcard(), port: 0 }, Port::Picked) {
-        Err(EINVAL) if await_name(socket)? && socket.tag.near != Near::Unbound => Ok(()),
+        Err(EINVAL) if await_name(socket)? && socket.tag.local != Local::Unbound => Ok(()),
         outcome => outcome,
     }
 }
@@ -70,7 +70,7 @@ pub fn ensure_bound(socket: &mut Socket) -> Result<()> {
 #[cold]
 pub fn await_name(socket: &mut Socket) -> Result<bool> {
     let mut backoff = Backoff::new();
-    while socket.name().is_none() && backoff.pause() < Backoff::PATIENCE {
+    while socket.name().is_none() && backoff.pause() < Backoff::TIMEOUT {
         *socket = socket.again()?;
     }
     Ok(socket.name().is_some())
@@ -79,8 +79,10 @@ pub fn await_name(socket: &mut Socket) -> Result<bool> {
 /// Linux since 6.18 lets no socket listen that has tried to connect, and the reverse. Older ones do, and so do we
 /// unless the program has asked for no quirks.
 pub fn check_role(socket: &Socket, listens: bool) -> Result<()> {
-    let has_listened =
-        || socket.tag.phase == Phase::Stopped || socket.in_annex(|annex| annex.get(Key::LISTENED).map(drop)).is_some();
+    let has_listened = || {
+        socket.tag.phase == Phase::Stopped
+            || socket.in_extended(|extended| extended.get(Key::LISTENED).map(drop)).is_some()
+    };
     let changes =
         socket.tag.phase != Phase::Fresh && socket.settings().quirks == Quirks::None && has_listened() != listens;
     if changes { Err(EINVAL) } else { Ok(()) }
@@ -95,11 +97,11 @@ pub fn revive(socket: &mut Socket) -> Result<()> {
 /// Starts over as a socket of `kind`, at the address that this one was bound to, if any.
 #[cold]
 pub fn restart(socket: &mut Socket, kind: Kind) -> Result<()> {
-    section::run(|| {
+    signal_free::run(|| {
         let accepted = socket.tag.has(Flags::ACCEPTED);
         let name = socket
             .name()
-            .filter(|_| socket.tag.near != Near::Unbound && (!accepted || socket.tag.has(Flags::ADDRESS_CHOSEN)));
+            .filter(|_| socket.tag.local != Local::Unbound && (!accepted || socket.tag.has(Flags::ADDRESS_CHOSEN)));
         let address =
             name.map(|name| Address { ip: socket.bound_ip(Some(name)), port: if accepted { 0 } else { name.port } });
         let port = match !accepted && socket.tag.has(Flags::PORT_CHOSEN) {
@@ -121,8 +123,9 @@ pub fn restart(socket: &mut Socket, kind: Kind) -> Result<()> {
 /// neither unbind nor disconnect. This looks at every descriptor, so it is for rare turns only.
 #[cold]
 pub fn renew(socket: &mut Socket, step: Step, kind: Kind) -> Result<()> {
-    section::run(|| {
-        let (old, mut change) = (*socket, Change::of(socket));
+    signal_free::run(|| {
+        let old = *socket;
+        let mut change = Change::of(socket);
         change.step(step).tag.kind = kind;
         if step == Step::Renew && kind == Kind::Tcp {
             // It shows until the socket has another.
@@ -172,6 +175,8 @@ pub fn end<T>(socket: &Socket, close: impl FnOnce() -> T) -> T {
         }
         None => close(),
     };
-    name.into_iter().for_each(|name| release::release(socket.network(), name));
+    if let Some(name) = name {
+        release::release(socket.network(), name);
+    }
     result
 }

@@ -14,7 +14,7 @@ use crate::log::log;
 use crate::socket::{Change, Socket, unix_type};
 use crate::sys::errno::{EAFNOSUPPORT, EINVAL, ENFILE, EPROTONOSUPPORT};
 use crate::sys::memory::Scratch;
-use crate::sys::{Fd, Result, section, socket};
+use crate::sys::{Fd, Result, signal_free, socket};
 use crate::table::{arrival, class, entry};
 
 pub const SOCKET_FLAGS: c_int = SOCK_CLOEXEC | SOCK_NONBLOCK;
@@ -46,7 +46,8 @@ pub fn socket(domain: c_int, kind: c_int, protocol: c_int) -> Outcome<Fd> {
 }
 
 pub fn quic_socket(domain: c_int, kind: c_int) -> Outcome<Fd> {
-    let (settings, family) = (config::current()?.ok_or(Stop::PassThrough)?, family(domain)?);
+    let settings = config::current()?.ok_or(Stop::PassThrough)?;
+    let family = family(domain)?;
     Ok(match kind & !SOCKET_FLAGS {
         SOCK_STREAM => create(settings, family, Kind::QuicStream, kind),
         SOCK_DGRAM => create(settings, family, Kind::QuicDatagram, kind),
@@ -83,7 +84,7 @@ fn create(settings: &'static Settings, family: Family, kind: Kind, flags: c_int)
 /// `ENFILE` if the process has all the sockets that it may have.
 pub fn check_room(settings: &Settings) -> Result<()> {
     let most = settings.max_sockets();
-    if class::wrapped_count() < most || section::run(count_sockets)? < most {
+    if class::wrapped_count() < most || signal_free::run(count_sockets)? < most {
         return Ok(());
     }
     log!(WARN, "socket", "all {most} sockets that SOCKET_WRAPPER_MAX_SOCKETS allows are open");

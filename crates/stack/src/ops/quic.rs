@@ -18,7 +18,9 @@ pub fn send(socket: &Socket, message: &Outgoing<'_>) -> Result<usize> {
     let as_udp = socket.tag.kind == Kind::UdpOverQuic;
     match socket::send(socket.fd, message.data, message.flags | if as_udp { libc::MSG_NOSIGNAL } else { 0 }) {
         Ok(len) => {
-            recording.into_iter().for_each(|(before, conversation)| conversation.sent(before, message.data, len));
+            if let Some((before, conversation)) = recording {
+                conversation.sent(before, message.data, len);
+            }
             Ok(len)
         }
         Err(EPIPE | ENOTCONN | ECONNRESET) if as_udp => Err(ECONNREFUSED),
@@ -29,7 +31,9 @@ pub fn send(socket: &Socket, message: &Outgoing<'_>) -> Result<usize> {
 #[inline(never)]
 pub fn receive(socket: &mut Socket, room: Room<'_>, flags: c_int) -> Result<Arrival> {
     // The addresses are read first: another thread may close the descriptor while this one waits.
-    let (conversation, space, first) = (socket.conversation(), room.data().len(), socket.tag.has(Flags::AWAITS_FIRST));
+    let conversation = socket.conversation();
+    let space = room.data().len();
+    let first = socket.tag.has(Flags::AWAITS_FIRST);
     let from = socket
         .peer()
         .filter(|_| socket.tag.kind != Kind::QuicStream)

@@ -26,7 +26,8 @@ pub fn sendfile(fd: Fd, file: Fd, offset: Option<i64>, count: usize) -> Outcome<
         Some(offset) => u64::try_from(offset).map_err(|_| EINVAL)?,
         None => file.seek(0, libc::SEEK_CUR).map_err(unfit)?,
     };
-    let (mut buffer, mut sent) = (Scratch::new(count.min(CHUNK))?, 0);
+    let mut buffer = Scratch::new(count.min(CHUNK))?;
+    let mut sent = 0;
     let outcome = loop {
         let room = buffer.get_mut(..(count - sent).min(CHUNK)).unwrap_or_default();
         let flags = if sent == 0 { 0 } else { libc::MSG_NOSIGNAL };

@@ -42,7 +42,8 @@ pub fn shutdown(socket: &mut Socket, how: c_int) -> Result<()> {
 }
 
 fn shut_stream(socket: &mut Socket, sides: Flags, how: c_int) -> Result<()> {
-    let (state, writes) = (state::of(socket), sides.contains(Flags::SHUT_WRITE));
+    let state = state::of(socket);
+    let writes = sides.contains(Flags::SHUT_WRITE);
     if state == State::Close && reset::was_aborted(socket) {
         // Once this end is shut too, nothing shows any more that the peer has closed.
         reset::keep(socket)?;

@@ -17,7 +17,7 @@ use super::registry::{self, Source};
 use super::wait::{Timeout, Wait};
 use crate::ops::stream::pending;
 use crate::sys::epoll::{self, OWN_DATA};
-use crate::sys::{Fd, Result, poll, section, time};
+use crate::sys::{Fd, Result, poll, signal_free, time};
 use crate::table::interest::{Entry, Interest, Set, State};
 use crate::table::revoked::{Moment, Revoked};
 use crate::table::{self, guard};
@@ -75,7 +75,8 @@ fn go_on(
     wait: &mut Wait,
     call: &dyn Fn(&mut [epoll_event], Timeout) -> Result<usize>,
 ) -> Result<usize> {
-    let (set, notes) = (batch.set, batch.set.notes());
+    let set = batch.set;
+    let notes = batch.set.notes();
     loop {
         pending::retry_if_due();
         let wake_ups = notes.wake_ups();
@@ -99,7 +100,7 @@ fn go_on(
 /// Like `events::assess`, for a descriptor that may be a set.
 pub(super) fn assess(fd: Fd) -> Readiness {
     match Set::at(fd) {
-        Some(set) => section::run(|| Batch::begin(set, fd).assess_set()),
+        Some(set) => signal_free::run(|| Batch::begin(set, fd).assess_set()),
         None => events::assess(fd),
     }
 }
@@ -308,7 +309,8 @@ impl Batch {
 
     /// The descriptors among `listed` that are in this set, and that the kernel has not just reported.
     fn unreported(&self, listed: impl Iterator<Item = Fd>) -> impl Iterator<Item = Fd> {
-        let (set, number) = (self.set, self.number);
+        let set = self.set;
+        let number = self.number;
         listed.filter(move |&fd| {
             set.drop_if_unknown(fd);
             let is_due = |entry: Entry| entry.reported_in().load(Relaxed) != number && events::needs_recheck(&entry);
@@ -318,7 +320,8 @@ impl Batch {
 
     /// Fills `room` with events for the `listed` descriptors. Gives their number, and whether to look again soon.
     fn make_up(&self, room: &mut [epoll_event], listed: impl Iterator<Item = Fd>) -> (usize, bool) {
-        let (mut count, mut timed) = (0, false);
+        let mut count = 0;
+        let mut timed = false;
         for fd in self.unreported(listed) {
             let Some(place) = room.get_mut(count) else { break };
             let again = self.with_entry(fd, |entry| {

@@ -2,7 +2,7 @@
 
 use wire::tag::{Flags, Kind, Pending, Phase};
 
-use crate::ops::datagram::{notice, snapshot};
+use crate::ops::datagram::{error_wakeup, snapshot};
 use crate::ops::stream::{defer, pending, reset};
 use crate::ops::transfer;
 use crate::socket::{Socket, buffers};
@@ -149,15 +149,17 @@ fn when(holds: bool, events: Events) -> Events {
 
 /// As Linux's `datagram_poll`, for a socket whose sends never wait.
 fn of_datagrams(socket: &Socket, kernel: Events) -> Events {
-    let only_a_notice = kernel & (READABLE | PEER_FINISHED) == READABLE && notice::next_length(socket.fd) == Some(None);
-    kernel & !(ERROR | when(only_a_notice, READABLE)) | WRITABLE | BAND | when(snapshot::has_error(socket.fd), ERROR)
+    let only_a_wakeup =
+        kernel & (READABLE | PEER_FINISHED) == READABLE && error_wakeup::next_length(socket.fd) == Some(None);
+    kernel & !(ERROR | when(only_a_wakeup, READABLE)) | WRITABLE | BAND | when(snapshot::has_error(socket.fd), ERROR)
 }
 
 /// As Linux's `tcp_poll`.
 fn of_stream(socket: &Socket, kernel: Events) -> Events {
     const CLOSED: Events = WRITABLE | HANG_UP;
     const ENDED: Events = READABLE | PEER_FINISHED;
-    let (tag, fd) = (&socket.tag, socket.fd);
+    let tag = &socket.tag;
+    let fd = socket.fd;
     let error = when(tag.pending != Pending::None, ERROR);
     match tag.phase {
         Phase::SynSent => 0,
@@ -171,7 +173,8 @@ fn of_stream(socket: &Socket, kernel: Events) -> Events {
         _ if tag.has(Flags::RESET) => CLOSED | ENDED | kernel & URGENT | error,
         _ if kernel & HANG_UP != 0 && reset::was_aborted(socket) => CLOSED | ENDED | kernel & URGENT | ERROR,
         _ => {
-            let (ended, shut) = (kernel & PEER_FINISHED != 0, tag.has(Flags::SHUT_WRITE));
+            let ended = kernel & PEER_FINISHED != 0;
+            let shut = tag.has(Flags::SHUT_WRITE);
             let enough = || !tag.has(Flags::PARTICULAR) || kernel & URGENT != 0 || has_low_water_mark(fd);
             let readable = ended || kernel & READABLE != 0 && enough();
             let writable = shut || kernel & (WRITABLE | HANG_UP) != 0 || buffers::has_room(fd);

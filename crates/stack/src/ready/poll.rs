@@ -42,10 +42,12 @@ fn go_on(
     const HIDDEN: i16 = 0x400;
     loop {
         pending::retry_if_due();
-        let (mut count, mut soon) = (0, pending::exist());
+        let mut count = 0;
+        let mut soon = pending::exist();
         for entry in entries.iter_mut() {
             if entry.revents == HIDDEN || needs_look(entry) {
-                let (readiness, wanted) = (assess(Fd(entry.fd)), asked(entry) | ALWAYS);
+                let readiness = assess(Fd(entry.fd));
+                let wanted = asked(entry) | ALWAYS;
                 let hidden = readiness.actual & wanted == 0 && readiness.kernel & wanted != 0;
                 entry.revents = if hidden { HIDDEN } else { (readiness.actual & wanted) as i16 };
                 soon |= hidden || readiness.timed || pending::exist();

@@ -96,7 +96,8 @@ pub fn control(
     Ok(())
 }
 
-/// Notes the changes to epoll sets among the next `count` requests of the io_uring at `fd`, before the kernel sees them.
+/// Notes the changes to epoll sets among the next `count` requests of the io_uring at `fd`, before the kernel sees
+/// them.
 pub fn note_ring_requests(fd: Fd, count: u32) {
     if let Some(ring) = rings::get(fd) {
         ring.for_each_epoll_request(count, |operation, entry| {
@@ -145,7 +146,8 @@ fn change_entry(
 
 /// Notes what a new or changed entry asks of the waits in its set. Tells whether it is on the recheck list.
 fn welcome(entry: &Entry) -> bool {
-    let (notes, asked) = (entry.interest.set.notes(), entry.interest.events);
+    let notes = entry.interest.set.notes();
+    let asked = entry.interest.events;
     let listed = is_always_rechecked(entry) || events::may_have_more(entry.fd, asked);
     if listed {
         notes.rechecks.insert(entry.fd);
@@ -232,7 +234,8 @@ pub fn put_back(fd: Fd, entry: &Entry, begun: Moment) {
 /// Gives the kernel's entry in the set at `fd` the form that `state` stands for. False if another thread has changed
 /// the state since `entry` was read.
 fn put_in(state: State, fd: Fd, entry: &Entry) -> Result<bool> {
-    let (asked, data) = (entry.interest.events, entry.interest.data);
+    let asked = entry.interest.events;
+    let data = entry.interest.data;
     let (events, data) = match state {
         State::Armed => (asked, data),
         State::Muted if asked & EXCLUSIVE != 0 => (asked | EDGE, data),

@@ -33,7 +33,7 @@ fn events_of(sets: Sets<'_>, fd: Fd) -> Events {
 }
 
 /// The descriptors below `count` that are in any set, and may be ours.
-fn members(sets: Sets<'_>, count: usize) -> impl Iterator<Item = Fd> {
+fn bindings(sets: Sets<'_>, count: usize) -> impl Iterator<Item = Fd> {
     let word = move |index: usize| sets.iter().filter_map(|set| set.get(index)).fold(0, |all, word| all | word);
     let numbers =
         (0..count.div_ceil(64)).flat_map(move |index| table::bits(word(index)).map(move |bit| index * 64 + bit));
@@ -44,7 +44,7 @@ fn members(sets: Sets<'_>, count: usize) -> impl Iterator<Item = Fd> {
 #[inline]
 pub fn is_doubtful(sets: Sets<'_>, count: usize) -> bool {
     pending::exist()
-        || members(sets, count).any(|fd| events::may_have_more(fd, events_of(sets, fd)) || events::may_have_less(fd))
+        || bindings(sets, count).any(|fd| events::may_have_more(fd, events_of(sets, fd)) || events::may_have_less(fd))
 }
 
 /// `call` is the program's wait, on other sets than its own, and `answer` gets the sets as they should be afterwards.
@@ -90,13 +90,15 @@ fn correct(
     found: usize,
 ) -> (usize, bool) {
     pending::retry_if_due();
-    let (mut ready, mut soon) = (found, pending::exist());
-    for fd in members(asked, count) {
+    let mut ready = found;
+    let mut soon = pending::exist();
+    for fd in bindings(asked, count) {
         let got = events_of(sets.each_ref().map(|set| &**set), fd);
         if !contains(hidden, fd) && !events::needs_look(fd, events_of(asked, fd), got) {
             continue;
         }
-        let (readiness, mut misleads) = (assess(fd), false);
+        let readiness = assess(fd);
+        let mut misleads = false;
         for ((set, _), (_, counts)) in
             sets.iter_mut().zip(asked).zip(MEANINGS).filter(|((_, asked), _)| contains(asked, fd))
         {

@@ -10,8 +10,8 @@ use wire::kernel::WRITE_CHARGE;
 
 use super::change::to_any_client;
 use super::state::{STREAM_BUFFER, Socket};
-use crate::net::intent;
-use crate::sys::{Fd, diag, limits, section, socket};
+use crate::net::close_flags;
+use crate::sys::{Fd, diag, limits, signal_free, socket};
 use crate::table::entry;
 
 /// A stream that has chosen no more than this is fitted again for each write.
@@ -34,14 +34,14 @@ pub fn fit(socket: &Socket, len: usize) {
 /// Like `fit`, but most connections end before they have used the buffer that they began with, and are spared the call.
 #[inline]
 pub fn fit_when_needed(socket: &Socket) {
-    if socket.tag.has(wire::tag::Flags::HAS_ANNEX) || !entry::make_young(socket.fd) {
+    if socket.tag.has(wire::tag::Flags::HAS_EXTENDED) || !entry::make_young(socket.fd) {
         fit(socket, usize::MAX);
     }
 }
 
 #[cold]
 fn peers_window(socket: &Socket) -> usize {
-    let ask = |flow| Some(intent::ask(socket.network().directory(), flow).window).filter(|&window| window != 0);
+    let ask = |flow| Some(close_flags::ask(socket.network().directory(), flow).window).filter(|&window| window != 0);
     let told = socket.flow().and_then(|flow| ask(flow.reversed()).or_else(|| ask(to_any_client(flow.to.port))));
     told.map_or(USUAL_WINDOW, |window| 1 << window)
 }
@@ -49,12 +49,13 @@ fn peers_window(socket: &Socket) -> usize {
 /// The bytes that TCP would still hold, because the peer has not read enough to have room for them.
 #[cold]
 pub fn unsent(socket: &Socket) -> usize {
-    let (charge, window) = (socket.fd.charge(), peers_window(socket));
+    let charge = socket.fd.charge();
+    let window = peers_window(socket);
     if charge <= window {
         return 0;
     }
     // The charge includes the cost of each write. It must do where the kernel does not tell the bytes themselves.
-    let unread = section::run(|| limits::despite(Some(socket.fd), || diag::unread_by_peer(socket.fd)));
+    let unread = signal_free::run(|| limits::despite(Some(socket.fd), || diag::unread_by_peer(socket.fd)));
     unread.unwrap_or(charge).saturating_sub(window)
 }
 

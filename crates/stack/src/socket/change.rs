@@ -1,4 +1,5 @@
-//! A change to a socket. Nothing else stores a tag or an annex, publishes a socket, or refreshes what is remembered of it.
+//! A change to a socket. Nothing else stores a tag or an extended state, publishes a socket, or refreshes what is
+//! remembered of it.
 //!
 //! The kernel cannot compare and swap an option, and no lock may be held across a call that waits. So a change is made
 //! on a copy of the tag, and its commit stores only the fields that differ, under a lock that lasts a few system calls.
@@ -6,30 +7,30 @@
 use core::net::IpAddr;
 
 use wire::address::LOOPBACK_V6;
-use wire::annex::{Annex, Key, Values};
+use wire::binding::Membership;
+use wire::extended::{ExtendedState, Key, Values};
 use wire::life::{SHUT, Step};
-use wire::member::Membership;
-use wire::tag::{Far, Flags, Kind, Near, Pending, Phase, Tag};
-use wire::{Address, Buffer, Family, Flow, Member, Name, Scope};
+use wire::tag::{Flags, Kind, Local, Peer, Pending, Phase, Tag};
+use wire::{Address, Binding, Buffer, Family, Flow, Name, Scope};
 
-use super::state::{RECEIVE_BUFFER, Socket, Stored, near_ip};
+use super::state::{RECEIVE_BUFFER, Socket, Stored, local_ip_of};
 use crate::config::Settings;
 use crate::log::log;
+use crate::net::close_flags::{self, CloseFlags};
 use crate::net::directory::Lock;
-use crate::net::intent::{self, Intent};
 use crate::net::{claim, generation};
 use crate::sys::errno::{EAGAIN, ENOBUFS, ENOPROTOOPT};
 use crate::sys::mutex::Mutex;
 use crate::sys::store::{self, Store};
 use crate::sys::time::Backoff;
-use crate::sys::{Fd, Result, call, lock, section};
+use crate::sys::{Fd, Result, call, lock, signal_free};
 use crate::table::{Class, entry, guard, interest};
 
 /// One for all sockets, because a number does not tell which others are its copies.
 static STORING: Mutex<()> = Mutex::new(());
 
-/// A change to the annex. It runs in a section, under the socket's lock.
-pub type Edit<'a> = &'a mut dyn FnMut(&mut Annex) -> Result<()>;
+/// A change to the extended state. It runs in a signal-free scope, under the socket's lock.
+pub type Edit<'a> = &'a mut dyn FnMut(&mut ExtendedState) -> Result<()>;
 
 #[derive(Clone)]
 #[must_use = "a change does nothing until it is committed"]
@@ -37,33 +38,33 @@ pub struct Change {
     pub tag: Tag,
     base: Tag,
     settings: &'static Settings,
-    /// Values for the annex.
+    /// Values for the extended state.
     notes: Values<64>,
     /// What the caller knows already, and a commit would otherwise have to ask the kernel.
     name: Option<Name>,
     flow: Option<Flow>,
     /// Publish the socket even if nothing of it has changed, and with this peer if there is one.
     publish: Option<Option<Address>>,
-    /// Tell the peer of this end's intent even if the tag shows no change, and whether it resets the connection.
-    intent: Option<bool>,
+    /// Tell the peer of this end's close flags even if the tag shows no change, and whether it resets the connection.
+    close_flags: Option<bool>,
 }
 
 /// Whether this is a kind of socket that a server's processes use together. For the others, a lock between processes
 /// would slow every connection down.
 fn is_communal(tag: &Tag) -> bool {
-    tag.phase == Phase::Listening || tag.kind == Kind::Udp && tag.near != Near::Unbound
+    tag.phase == Phase::Listening || tag.kind == Kind::Udp && tag.local != Local::Unbound
 }
 
 /// What the network is told of a tag.
-fn shown(tag: &Tag) -> (Flags, bool, Option<(Far, u16)>) {
-    let peer = (tag.kind == Kind::Udp && tag.far != Far::None).then_some((tag.far, tag.far_port));
-    let only = if tag.near == Near::Wildcard { Flags::V6_ONLY } else { Flags::empty() };
+fn shown(tag: &Tag) -> (Flags, bool, Option<(Peer, u16)>) {
+    let peer = (tag.kind == Kind::Udp && tag.peer != Peer::None).then_some((tag.peer, tag.peer_port));
+    let only = if tag.local == Local::Wildcard { Flags::V6_ONLY } else { Flags::empty() };
     (tag.flags & (Flags::REUSE_ADDRESS | Flags::REUSE_PORT | only), tag.phase == Phase::Listening, peer)
 }
 
-/// A hash of what the network is told of an annex.
-fn shown_in(annex: &Annex) -> u64 {
-    let told = annex.entries().filter(|entry| [Key::MEMBERSHIP, Key::FAR, RECEIVE_BUFFER].contains(&entry.0));
+/// A hash of what the network is told of an extended state.
+fn shown_in(extended: &ExtendedState) -> u64 {
+    let told = extended.entries().filter(|entry| [Key::MEMBERSHIP, Key::PEER_IP, RECEIVE_BUFFER].contains(&entry.0));
     told.fold(0, |sum, (_, value)| wire::hash::hash(sum, value))
 }
 
@@ -76,7 +77,16 @@ impl Change {
     /// For a Unix socket that has no tag yet.
     #[inline]
     pub fn fresh(tag: Tag, settings: &'static Settings) -> Self {
-        Self { tag, base: tag, settings, notes: Values::default(), name: None, flow: None, publish: None, intent: None }
+        Self {
+            tag,
+            base: tag,
+            settings,
+            notes: Values::default(),
+            name: None,
+            flow: None,
+            publish: None,
+            close_flags: None,
+        }
     }
 
     #[inline]
@@ -102,7 +112,7 @@ impl Change {
         Ok(self)
     }
 
-    /// Puts one of the few small values in the annex that a step brings with it.
+    /// Puts one of the few small values in the extended state that a step brings with it.
     pub fn note(&mut self, key: Key, value: &[u8]) -> &mut Self {
         self.notes.push(key, value);
         self
@@ -110,23 +120,27 @@ impl Change {
 
     /// The socket is named `name`, and `getsockname` is to give `ip`.
     #[inline]
-    pub fn near(&mut self, name: Name, ip: IpAddr) -> &mut Self {
-        let spellings = [Near::AsNamed, Near::Wildcard, Near::OtherFamily, Near::LoopbackV6];
-        let near = spellings.into_iter().find(|&near| near_ip(&self.tag, near, name) == Some(ip));
-        (self.tag.near, self.name) = (near.unwrap_or(Near::InAnnex), Some(name));
-        if near.is_some() { self } else { self.note(Key::NEAR, Buffer::<16>::new().put_ip(ip)) }
+    pub fn local(&mut self, name: Name, ip: IpAddr) -> &mut Self {
+        let spellings = [Local::AsNamed, Local::Wildcard, Local::OtherFamily, Local::LoopbackV6];
+        let local = spellings.into_iter().find(|&local| local_ip_of(&self.tag, local, name) == Some(ip));
+        (self.tag.local, self.name) = (local.unwrap_or(Local::Extended), Some(name));
+        if local.is_some() { self } else { self.note(Key::LOCAL_IP, Buffer::<16>::new().put_ip(ip)) }
     }
 
     /// The socket talks, or tries to, over `flow`.
     #[inline]
-    pub fn far(&mut self, flow: Flow) -> &mut Self {
-        (self.tag.far_port, self.flow) = (flow.to.port, Some(flow));
-        self.tag.far = match self.tag.subnet.scope(flow.to.ip) {
-            Scope::Host(host) => Far::Host(host, flow.to.family()),
-            _ if flow.to.ip == LOOPBACK_V6 => Far::LoopbackV6,
-            _ => Far::InAnnex,
+    pub fn peer(&mut self, flow: Flow) -> &mut Self {
+        (self.tag.peer_port, self.flow) = (flow.to.port, Some(flow));
+        self.tag.peer = match self.tag.subnet.scope(flow.to.ip) {
+            Scope::Host(host) => Peer::Host(host, flow.to.family()),
+            _ if flow.to.ip == LOOPBACK_V6 => Peer::LoopbackV6,
+            _ => Peer::Extended,
         };
-        if self.tag.far == Far::InAnnex { self.note(Key::FAR, Buffer::<16>::new().put_ip(flow.to.ip)) } else { self }
+        if self.tag.peer == Peer::Extended {
+            self.note(Key::PEER_IP, Buffer::<16>::new().put_ip(flow.to.ip))
+        } else {
+            self
+        }
     }
 
     /// Lists a bound client with the peer that it is about to call, or without one again.
@@ -137,14 +151,14 @@ impl Change {
 
     /// An option has changed that the peer should know of; or this end `resets` the connection.
     pub fn tell_peer(&mut self, resets: bool) -> &mut Self {
-        self.intent = Some(resets);
+        self.close_flags = Some(resets);
         self
     }
 
     /// Makes the new Unix socket `fd` a wrapped one. No other call can know of it yet.
     #[inline]
     pub fn install(&self, fd: Fd, edit: Option<Edit<'_>>) -> Result<Socket> {
-        let base = Tag { flags: self.tag.flags - Flags::HAS_ANNEX, ..self.tag };
+        let base = Tag { flags: self.tag.flags - Flags::HAS_EXTENDED, ..self.tag };
         let store = store::write_tag(fd, None, &base).inspect_err(|errno| {
             log!(
                 ERROR,
@@ -155,13 +169,13 @@ impl Change {
         let mut socket =
             Socket { fd, tag: Stored(base), settings: self.settings, store: store.map_err(|_| ENOPROTOOPT)? };
         if edit.is_some() || !self.notes.bytes().is_empty() {
-            section::run(|| Self { tag: base, base, ..self.clone() }.store(&mut socket, edit))?;
+            signal_free::run(|| Self { tag: base, base, ..self.clone() }.store(&mut socket, edit))?;
         }
         guard::renew(fd);
         entry::detach(fd);
         socket.remember();
         if socket.tag.is_connected() {
-            self.tell_intent(&socket);
+            self.tell_close_flags(&socket);
         }
         Ok(socket)
     }
@@ -171,7 +185,7 @@ impl Change {
         self.commit_fully(socket, None, None)
     }
 
-    /// Like `commit`, with a change to the annex. If `edit` fails, nothing is stored.
+    /// Like `commit`, with a change to the extended state. If `edit` fails, nothing is stored.
     pub fn commit_with(&self, socket: &mut Socket, edit: Edit<'_>) -> Result<()> {
         self.commit_fully(socket, Some(edit), None)
     }
@@ -181,24 +195,25 @@ impl Change {
         self.commit_fully(socket, None, Some(lock))
     }
 
-    /// The one safe order: the socket itself, then the directory, then the hints, by which others know to look again,
-    /// and last this process's tables. What is stored stays so even if the directory cannot be told.
+    /// The one safe order: the socket itself, then the directory, then the shared state, by which others know to look
+    /// again, and last this process's tables. What is stored stays so even if the directory cannot be told.
     #[inline(never)]
     fn commit_fully(&self, socket: &mut Socket, edit: Option<Edit<'_>>, lock: Option<&Lock>) -> Result<()> {
-        let annexed = edit.is_some() || !self.notes.bytes().is_empty();
-        let idle = self.publish.is_none() && self.intent.is_none() && core::ptr::eq(self.settings, socket.settings);
-        if idle && !annexed && self.tag == self.base {
+        let in_extended_state = edit.is_some() || !self.notes.bytes().is_empty();
+        let idle =
+            self.publish.is_none() && self.close_flags.is_none() && core::ptr::eq(self.settings, socket.settings);
+        if idle && !in_extended_state && self.tag == self.base {
             return Ok(());
         }
         let class = socket.class();
         socket.settings = self.settings;
-        let (before, annex_shows) = self.store_exclusively(socket, edit, annexed)?;
+        let (before, extended_shows) = self.store_exclusively(socket, edit, in_extended_state)?;
         let tag = *socket.tag;
 
         // `claim` has published a new name, but only as the socket was then.
         let outdated = match before.has(Flags::FILED) {
-            true => annex_shows || shown(&before) != shown(&tag),
-            false => shown(&self.tag) != shown(&tag) || tag.kind == Kind::Udp && tag.has(Flags::HAS_ANNEX),
+            true => extended_shows || shown(&before) != shown(&tag),
+            false => shown(&self.tag) != shown(&tag) || tag.kind == Kind::Udp && tag.has(Flags::HAS_EXTENDED),
         };
         let publishes = tag.has(Flags::FILED) && (outdated || self.publish.is_some());
         let published = if publishes { self.publish(socket, lock) } else { Ok(()) };
@@ -211,8 +226,8 @@ impl Change {
         }
         let has_peer = |tag: &Tag| tag.is_connected() || tag.phase == Phase::Listening;
         let finished = |tag: &Tag| tag.flags & SHUT;
-        if has_peer(&tag) && (self.intent.is_some() || !has_peer(&before) || finished(&before) != finished(&tag)) {
-            self.tell_intent(socket);
+        if has_peer(&tag) && (self.close_flags.is_some() || !has_peer(&before) || finished(&before) != finished(&tag)) {
+            self.tell_close_flags(socket);
         }
 
         entry::refresh(socket.fd, socket.class(), socket.settings, tag);
@@ -233,7 +248,12 @@ impl Change {
     }
 
     #[inline]
-    fn store_exclusively(&self, socket: &mut Socket, mut edit: Option<Edit<'_>>, annexed: bool) -> Result<(Tag, bool)> {
+    fn store_exclusively(
+        &self,
+        socket: &mut Socket,
+        mut edit: Option<Edit<'_>>,
+        in_extended_state: bool,
+    ) -> Result<(Tag, bool)> {
         let communal = is_communal(&socket.tag);
         if communal || !call::is_single_threaded() {
             let mut attempt = |(): &mut ()| {
@@ -256,37 +276,39 @@ impl Change {
                 backoff.pause();
             }
         }
-        if annexed { section::run(|| self.store(socket, edit)) } else { self.store(socket, None) }
+        if in_extended_state { signal_free::run(|| self.store(socket, edit)) } else { self.store(socket, None) }
     }
 
-    /// Gives the tag from before, and whether the network should hear of a change to the annex.
+    /// Gives the tag from before, and whether the network should hear of a change to the extended state.
     #[inline]
     fn store(&self, socket: &mut Socket, edit: Option<Edit<'_>>) -> Result<(Tag, bool)> {
-        let (before, mut annex_shows) = (*socket.tag, false);
+        let before = *socket.tag;
+        let mut extended_shows = false;
         let mut tag = self.tag.rebased(self.base, before);
         if edit.is_some() || !self.notes.bytes().is_empty() {
             let filled;
-            (filled, annex_shows) = self.store_annex(socket, edit)?;
-            tag.flags.set(Flags::HAS_ANNEX, filled);
+            (filled, extended_shows) = self.store_extended(socket, edit)?;
+            tag.flags.set(Flags::HAS_EXTENDED, filled);
         }
         if tag != before {
             let store: Store = store::write_tag(socket.fd, Some(socket.store), &tag)?;
             (socket.tag, socket.store) = (Stored(tag), store);
         }
-        Ok((before, annex_shows))
+        Ok((before, extended_shows))
     }
 
-    /// Needs the stack of a section. Tells whether the annex holds anything, and whether what is published has changed.
+    /// Needs the stack of a signal-free scope. Tells whether the extended state holds anything, and whether what is
+    /// published has changed.
     #[inline(never)]
-    fn store_annex(&self, socket: &Socket, edit: Option<Edit<'_>>) -> Result<(bool, bool)> {
-        let old = socket.annex();
-        let mut annex = old.clone();
-        edit.map_or(Ok(()), |edit| edit(&mut annex))?;
-        self.notes.entries().all(|(key, value)| annex.set(key, Some(value))).then_some(()).ok_or(ENOBUFS)?;
-        if annex.bytes() != old.bytes() && !annex.bytes().is_empty() {
-            store::write_annex(socket.fd, socket.store, &annex)?;
+    fn store_extended(&self, socket: &Socket, edit: Option<Edit<'_>>) -> Result<(bool, bool)> {
+        let old = socket.extended();
+        let mut extended = old.clone();
+        edit.map_or(Ok(()), |edit| edit(&mut extended))?;
+        self.notes.entries().all(|(key, value)| extended.set(key, Some(value))).then_some(()).ok_or(ENOBUFS)?;
+        if extended.bytes() != old.bytes() && !extended.bytes().is_empty() {
+            store::write_extended(socket.fd, socket.store, &extended)?;
         }
-        Ok((!annex.bytes().is_empty(), socket.tag.kind == Kind::Udp && shown_in(&old) != shown_in(&annex)))
+        Ok((!extended.bytes().is_empty(), socket.tag.kind == Kind::Udp && shown_in(&old) != shown_in(&extended)))
     }
 
     #[inline(never)]
@@ -294,11 +316,11 @@ impl Change {
         let publish = |lock: &Lock| {
             // Read under the lock, so that the last to publish has everybody's changes.
             let socket = socket.again()?;
-            let Some(member) = socket.member() else { return Ok(()) };
-            let member = Member { peer: self.publish.flatten().or(member.peer), ..member };
-            let annex = socket.annex();
+            let Some(binding) = socket.binding() else { return Ok(()) };
+            let binding = Binding { peer: self.publish.flatten().or(binding.peer), ..binding };
+            let extended = socket.extended();
             let joined = || {
-                annex
+                extended
                     .entries()
                     .filter(|entry| entry.0 == Key::MEMBERSHIP)
                     .filter_map(|entry| Membership::decode(entry.1))
@@ -306,16 +328,16 @@ impl Change {
             // A group that was joined on several interfaces is heard once.
             let distinct =
                 joined().enumerate().filter(|(index, this)| !joined().take(*index).any(|earlier| earlier == *this));
-            claim::publish(socket.network(), lock, member, distinct.map(|(_, membership)| membership))
+            claim::publish(socket.network(), lock, binding, distinct.map(|(_, membership)| membership))
         };
         match lock {
-            Some(lock) => section::run(|| publish(lock)),
+            Some(lock) => signal_free::run(|| publish(lock)),
             None => socket.name().map_or(Ok(()), |name| socket.network().directory().locked(name, publish)),
         }
     }
 
     #[inline(never)]
-    fn tell_intent(&self, socket: &Socket) {
+    fn tell_close_flags(&self, socket: &Socket) {
         let flow = match socket.tag.phase {
             _ if socket.tag.kind != Kind::Tcp => None,
             Phase::Listening => Some(to_any_client(socket.local().port)),
@@ -326,14 +348,14 @@ impl Change {
             socket.option(libc::SOL_SOCKET, libc::SO_RCVBUF).map_or(0, |size| (size.max(1) as u32).ilog2() as u8);
         let captures =
             socket.settings.capture.is_some() && !socket.tag.has(Flags::ACCEPTED) && socket.tag.is_connected();
-        let has_reset = self.intent == Some(true);
+        let has_reset = self.close_flags == Some(true);
         // A socket that is shut both ways looks closed to its peer, which must not see a reset before there is one.
         let aborts =
             socket.tag.is_connected() && (has_reset || !socket.tag.flags.contains(SHUT) && socket.aborts_on_close());
-        intent::tell(
+        close_flags::tell(
             socket.network().directory(),
             flow,
-            Intent { finished: socket.tag.has(Flags::SHUT_WRITE), aborts, has_reset, window, captures },
+            CloseFlags { finished: socket.tag.has(Flags::SHUT_WRITE), aborts, has_reset, window, captures },
         );
     }
 }

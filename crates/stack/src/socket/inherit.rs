@@ -3,7 +3,7 @@
 use core::ffi::c_int;
 
 use libc::{IPPROTO_TCP, SOL_SOCKET};
-use wire::annex::{Annex, Key};
+use wire::extended::{ExtendedState, Key};
 use wire::tag::Flags;
 
 use super::buffers::NARROW;
@@ -34,8 +34,8 @@ pub const FLAGS: Flags = Flags::V6_ONLY
     .union(Flags::HAS_NATIVE_OPTIONS);
 
 const LISTENERS_OWN: [Key; 9] = [
-    Key::NEAR,
-    Key::FAR,
+    Key::LOCAL_IP,
+    Key::PEER_IP,
     Key::PORT,
     Key::DEADLINE,
     Key::SOURCE,
@@ -71,9 +71,9 @@ pub fn install(old: &Socket, change: &Change, fd: Fd) -> Result<Socket> {
         copy_native(old.fd, fd);
     }
     let accepted = change.tag.has(Flags::ACCEPTED);
-    let mut copy = |annex: &mut Annex| {
-        let _: () = *annex = old.annex().without(|key, _| accepted && LISTENERS_OWN.contains(&key));
+    let mut copy = |extended: &mut ExtendedState| {
+        *extended = old.extended().without(|key, _| accepted && LISTENERS_OWN.contains(&key));
         Ok(())
     };
-    change.install(fd, if old.tag.has(Flags::HAS_ANNEX) { Some(&mut copy) } else { None })
+    change.install(fd, if old.tag.has(Flags::HAS_EXTENDED) { Some(&mut copy) } else { None })
 }

@@ -1,23 +1,23 @@
-//! Reading a socket: its tag, its name and its annex.
+//! Reading a socket: its tag, its name and its extended state.
 
 use core::ffi::c_int;
 use core::net::IpAddr;
 use core::ops::Deref;
 
 use wire::address::LOOPBACK_V6;
-use wire::annex::{Annex, Key};
+use wire::binding::Traits;
 use wire::bytes::Reader;
+use wire::extended::{ExtendedState, Key};
 use wire::label::{CaptureId, Label};
-use wire::member::Traits;
-use wire::tag::{Far, Flags, Kind, Near, Phase, Tag};
-use wire::{Address, Family, Flow, Host, Member, Name, Place, Scope};
+use wire::tag::{Flags, Kind, Local, Peer, Phase, Tag};
+use wire::{Address, Binding, Family, Flow, Host, Name, Place, Scope};
 
 use crate::capture::{Conversation, Side};
 use crate::config::{self, Settings};
 use crate::net::Network;
 use crate::sys::errno::EBADF;
 use crate::sys::store::{self, Store};
-use crate::sys::{Fd, Result, section, socket};
+use crate::sys::{Fd, Result, signal_free, socket};
 use crate::table::{self, Class, entry, guard};
 
 pub const RECEIVE_BUFFER: Key = Key::option(libc::SOL_SOCKET, libc::SO_RCVBUF);
@@ -140,30 +140,30 @@ impl Socket {
         Network { settings: self.settings, subnet: self.tag.subnet, fd: self.fd }
     }
 
-    /// Needs the stack of a section.
-    pub(super) fn annex(&self) -> Annex {
+    /// Needs the stack of a signal-free scope.
+    pub(super) fn extended(&self) -> ExtendedState {
         self.tag
-            .has(Flags::HAS_ANNEX)
-            .then(|| store::read_annex(self.fd, self.store).ok())
+            .has(Flags::HAS_EXTENDED)
+            .then(|| store::read_extended(self.fd, self.store).ok())
             .flatten()
             .unwrap_or_default()
     }
 
-    /// What `read` makes of the annex. `None` if there is no annex.
+    /// What `read` makes of the extended state. `None` if there is no extended state.
     #[inline]
-    pub fn in_annex<T>(&self, read: impl FnOnce(&Annex) -> Option<T>) -> Option<T> {
-        self.tag.has(Flags::HAS_ANNEX).then(|| section::run(|| read(&self.annex()))).flatten()
+    pub fn in_extended<T>(&self, read: impl FnOnce(&ExtendedState) -> Option<T>) -> Option<T> {
+        self.tag.has(Flags::HAS_EXTENDED).then(|| signal_free::run(|| read(&self.extended()))).flatten()
     }
 
-    /// The number that an option has in the annex.
+    /// The number that an option has in the extended state.
     #[inline(never)]
     pub fn option(&self, level: c_int, name: c_int) -> Option<c_int> {
-        self.in_annex(|annex| annex.int(Key::option(level, name)))
+        self.in_extended(|extended| extended.int(Key::option(level, name)))
     }
 
     #[cold]
-    fn annexed_ip(&self, key: Key) -> IpAddr {
-        self.in_annex(|annex| Reader(annex.get(key)?).ip()).unwrap_or(self.tag.family.wildcard())
+    fn extended_ip(&self, key: Key) -> IpAddr {
+        self.in_extended(|extended| Reader(extended.get(key)?).ip()).unwrap_or(self.tag.family.wildcard())
     }
 
     /// The socket's name, and the capture that it speaks of. An accepted socket has its listener's.
@@ -175,7 +175,7 @@ impl Socket {
         Some(match Label::parse(socket::name(self.fd).ok()?.path())? {
             Label::File { name, capture } => (name, capture.unwrap_or(0)),
             Label::Client(name) => (name, 0),
-            Label::Courier(envelope) => (self.name_for(envelope.flow.from), 0),
+            Label::OneShot(header) => (self.name_for(header.flow.from), 0),
         })
     }
 
@@ -191,18 +191,18 @@ impl Socket {
 
     /// The address given to `bind`, for a socket that is named `name`.
     pub fn bound_ip(&self, name: Option<Name>) -> IpAddr {
-        let told = name.map_or(Some(self.tag.family.wildcard()), |name| near_ip(&self.tag, self.tag.near, name));
-        told.unwrap_or_else(|| self.annexed_ip(Key::NEAR))
+        let told = name.map_or(Some(self.tag.family.wildcard()), |name| local_ip_of(&self.tag, self.tag.local, name));
+        told.unwrap_or_else(|| self.extended_ip(Key::LOCAL_IP))
     }
 
     pub fn peer(&self) -> Option<Address> {
-        let ip = match self.tag.far {
-            Far::None => return None,
-            Far::Host(host, family) => self.tag.subnet.ip(host, family),
-            Far::LoopbackV6 => LOOPBACK_V6,
-            Far::InAnnex => self.annexed_ip(Key::FAR),
+        let ip = match self.tag.peer {
+            Peer::None => return None,
+            Peer::Host(host, family) => self.tag.subnet.ip(host, family),
+            Peer::LoopbackV6 => LOOPBACK_V6,
+            Peer::Extended => self.extended_ip(Key::PEER_IP),
         };
-        Some(Address { ip, port: self.tag.far_port })
+        Some(Address { ip, port: self.tag.peer_port })
     }
 
     /// What `getsockname` says.
@@ -211,13 +211,13 @@ impl Socket {
         let name = self.name();
         let hidden = self.tag.kind == Kind::Udp && self.tag.has(Flags::PORT_RELEASED);
         let bound = self.bound_ip(name);
-        let kept = || self.in_annex(|annex| Reader(annex.get(Key::SOURCE)?).ip());
+        let kept = || self.in_extended(|extended| Reader(extended.get(Key::SOURCE)?).ip());
         let narrowed = || self.peer().map(|peer| source(self.network(), name, bound, peer.ip));
         let open = bound.is_unspecified()
             || self.tag.kind == Kind::Tcp
                 && matches!(self.tag.subnet.scope(bound), Scope::Broadcast | Scope::Multicast);
         let ip = open.then(|| kept().or_else(narrowed)).flatten().unwrap_or(bound);
-        let shown = || self.in_annex(|annex| Reader(annex.get(Key::PORT)?).u16());
+        let shown = || self.in_extended(|extended| Reader(extended.get(Key::PORT)?).u16());
         let given_back = name.is_none() || self.tag.has(Flags::PORT_RELEASED);
         Address {
             ip,
@@ -226,24 +226,24 @@ impl Socket {
     }
 
     /// How the network should see the socket once it is bound to `ip` under `name`.
-    pub fn member_at(&self, name: Name, ip: IpAddr) -> Member {
+    pub fn binding_at(&self, name: Name, ip: IpAddr) -> Binding {
         let traits = [
             (Traits::DUAL, ip == Family::V6.wildcard() && !self.tag.has(Flags::V6_ONLY)),
             (Traits::REUSE_ADDRESS, self.tag.has(Flags::REUSE_ADDRESS)),
             (Traits::REUSE_PORT, self.tag.has(Flags::REUSE_PORT)),
             (Traits::LISTENING, self.tag.phase == Phase::Listening),
         ];
-        let member = Member::new(name, ip, traits.into_iter().filter(|row| row.1).map(|row| row.0).collect());
+        let binding = Binding::new(name, ip, traits.into_iter().filter(|row| row.1).map(|row| row.0).collect());
         let buffer = (self.tag.kind == Kind::Udp).then(|| self.option(libc::SOL_SOCKET, libc::SO_RCVBUF)).flatten();
-        Member { peer: self.peer(), buffer: buffer.unwrap_or(0) as u32, ..member }
+        Binding { peer: self.peer(), buffer: buffer.unwrap_or(0) as u32, ..binding }
     }
 
     /// How the network should see the socket, if it owns a file.
-    pub fn member(&self) -> Option<Member> {
+    pub fn binding(&self) -> Option<Binding> {
         let name = self.tag.has(Flags::FILED).then(|| self.name()).flatten()?;
         let ip =
-            if self.tag.near == Near::Unbound { name.address(self.tag.subnet).ip } else { self.bound_ip(Some(name)) };
-        Some(self.member_at(name, ip))
+            if self.tag.local == Local::Unbound { name.address(self.tag.subnet).ip } else { self.bound_ip(Some(name)) };
+        Some(self.binding_at(name, ip))
     }
 
     /// From this end to its peer.
@@ -280,16 +280,16 @@ impl Socket {
     }
 }
 
-/// The address that `near` stands for on a socket that is named `name`, unless it is in the annex.
+/// The address that `local` stands for on a socket that is named `name`, unless it is in the extended state.
 #[inline]
-pub(super) fn near_ip(tag: &Tag, near: Near, name: Name) -> Option<IpAddr> {
-    Some(match near {
-        Near::Unbound => tag.family.wildcard(),
-        Near::AsNamed => name.address(tag.subnet).ip,
-        Near::Wildcard => name.family().wildcard(),
-        Near::OtherFamily => tag.subnet.ip(name.host().unwrap_or(Host::FIRST), name.family().other()),
-        Near::LoopbackV6 => LOOPBACK_V6,
-        Near::InAnnex => return None,
+pub(super) fn local_ip_of(tag: &Tag, local: Local, name: Name) -> Option<IpAddr> {
+    Some(match local {
+        Local::Unbound => tag.family.wildcard(),
+        Local::AsNamed => name.address(tag.subnet).ip,
+        Local::Wildcard => name.family().wildcard(),
+        Local::OtherFamily => tag.subnet.ip(name.host().unwrap_or(Host::FIRST), name.family().other()),
+        Local::LoopbackV6 => LOOPBACK_V6,
+        Local::Extended => return None,
     })
 }
 

@@ -42,7 +42,8 @@ fn ask(channel: Fd, inode: u32, show: u32, reply: &mut [u8]) -> Result<impl Iter
         .and_then(|_| fields.take(26))
         .ok_or(ENOENT)?;
     Ok(core::iter::from_fn(move || {
-        let (len, kind) = (usize::from(fields.u16()?).checked_sub(4)?, fields.u16()?);
+        let len = usize::from(fields.u16()?).checked_sub(4)?;
+        let kind = fields.u16()?;
         Some((kind, fields.take(len.next_multiple_of(4))?.get(..len)?))
     }))
 }
@@ -63,10 +64,12 @@ pub fn unread_by_peer(fd: Fd) -> Result<usize> {
     number(peer, SHOW_QUEUES, QUEUES).map(|unread| unread as usize)
 }
 
-/// Needs the stack of a section. Fails where the kernel does not tell, as of a client in another network namespace.
+/// Needs the stack of a signal-free scope. Fails where the kernel does not tell, as of a client in another network
+/// namespace.
 pub fn waiting_at(listener: Fd) -> Result<Waiting> {
     let channel = open_channel()?;
-    let (mut listing, mut details) = ([0; 4096], [0; 256]);
+    let mut listing = [0; 4096];
+    let mut details = [0; 256];
     let mut attributes = ask(*channel, listener.inode()? as u32, SHOW_WAITING, &mut listing)?;
     let (clients, _) = attributes.find(|&(kind, _)| kind == WAITING).ok_or(ENOENT)?.1.as_chunks();
     for client in clients {

@@ -8,7 +8,7 @@ use super::call::raw;
 use super::errno::{EEXIST, ENOENT, Result};
 use super::fd::{Fd, OwnedFd};
 use super::fs::{self, Path};
-use super::{limits, section};
+use super::{limits, signal_free};
 
 /// The data of the entries that are the library's own. No program has a pointer or a counter with this value.
 pub const OWN_DATA: u64 = 0xa753_7772_6170_5e1f;
@@ -33,7 +33,9 @@ impl Entry {
         let line = str::from_utf8(line).ok()?;
         let field =
             |label, radix| u64::from_str_radix(line.split_once(label)?.1.split_ascii_whitespace().next()?, radix).ok();
-        let (fd, events, data) = (Fd(field("tfd:", 10)? as c_int), field("events:", 16)? as u32, field("data:", 16)?);
+        let fd = Fd(field("tfd:", 10)? as c_int);
+        let events = field("events:", 16)? as u32;
+        let data = field("data:", 16)?;
         // The kernel's own form of a device number has 20 bits of minor.
         let device = field("sdev:", 16).map(|device| libc::makedev((device >> 20) as u32, device as u32 & 0xf_ffff))?;
         Some((Self { set, fd, events, data }, file_identity(device, field("ino:", 16)?)))
@@ -55,12 +57,12 @@ pub fn holds(set: Fd, fd: Fd) -> bool {
 
 /// Whether `fd` is an epoll set, as far as `/proc` tells.
 pub fn is_set(fd: Fd) -> bool {
-    section::run(|| Path::of_descriptor("fd", fd).read_link(&mut [0; 64]) == Ok(b"anon_inode:[eventpoll]"))
+    signal_free::run(|| Path::of_descriptor("fd", fd).read_link(&mut [0; 64]) == Ok(b"anon_inode:[eventpoll]"))
 }
 
 /// Calls `visit` with each entry of `set` and the identity of its file. It may run in a helper of `limits`.
 pub fn for_each_entry(set: Fd, mut visit: impl FnMut(Entry, u64)) -> Result<()> {
-    section::run(|| limits::despite(Some(set), || list(set, &mut visit)))
+    signal_free::run(|| limits::despite(Some(set), || list(set, &mut visit)))
 }
 
 fn list(set: Fd, visit: &mut dyn FnMut(Entry, u64)) -> Result<()> {
@@ -79,13 +81,14 @@ pub fn watch_close<T>(fd: Fd, close: impl FnOnce() -> T) -> (T, Result<bool>) {
     let set = limits::lifting(|| unsafe { raw!(SYS_epoll_create1, libc::EPOLL_CLOEXEC) }).map(OwnedFd::new);
     // Released, because `close` is a cancellation point.
     let set = set.and_then(|set| Entry::idle(*set, fd).apply(libc::EPOLL_CTL_ADD).map(|()| set.release()));
-    let (result, mut empty) = (close(), true);
+    let result = close();
+    let mut empty = true;
     let listed = set.and_then(|set| (for_each_entry(set, |_, _| empty = false), set.close()).0);
     (result, listed.map(|()| empty))
 }
 
 /// Runs `replace`, which puts `new` at the numbers of the open file `old`, and has this process's sets follow.
-/// What `hold` gives keeps the program from closing a number. Needs the stack of a section.
+/// What `hold` gives keeps the program from closing a number. Needs the stack of a signal-free scope.
 pub fn follow<T, H>(old: Fd, new: Fd, hold: impl Fn(Fd) -> Option<H>, replace: impl FnOnce() -> T) -> T {
     let mut moved = [const { None }; 256];
     let mut places = moved.iter_mut();

@@ -145,7 +145,7 @@ impl Fd {
         Ok(buffer.get(..len).unwrap_or_default())
     }
 
-    /// Writes all of `data`. Only in a section.
+    /// Writes all of `data`. Only in a signal-free scope.
     pub fn write_at(self, data: Data<'_>, position: u64) -> Result<()> {
         let parts = data.parts();
         // SAFETY: the kernel checks the parts, and only reads them.
@@ -153,7 +153,7 @@ impl Fd {
         if written == data.len() { Ok(()) } else { Err(ENOSPC) }
     }
 
-    /// Writes what it can. Only in a section.
+    /// Writes what it can. Only in a signal-free scope.
     pub fn write(self, bytes: &[u8]) -> Result<usize> {
         // SAFETY: `bytes` is readable.
         quietly(unsafe { raw!(SYS_write, self.0, bytes.as_ptr(), bytes.len()) })
@@ -170,7 +170,7 @@ impl Fd {
     }
 
     /// Gives the file `len` bytes, and the blocks for them, so that no store to a mapping can find the disk full.
-    /// Only in a section.
+    /// Only in a signal-free scope.
     pub fn reserve(self, len: u64) -> Result<()> {
         // SAFETY: no pointers.
         match quietly(unsafe { raw!(SYS_fallocate, self.0, 0, 0, len) }) {
@@ -181,7 +181,7 @@ impl Fd {
         .map(drop)
     }
 
-    /// Sets disk space aside for later appends, if there is some. Only in a section.
+    /// Sets disk space aside for later appends, if there is some. Only in a signal-free scope.
     pub fn reserve_beyond_end(self, start: u64, len: u64) {
         // SAFETY: no pointers.
         let _ = quietly(unsafe { raw!(SYS_fallocate, self.0, libc::FALLOC_FL_KEEP_SIZE, start, len) });

@@ -26,7 +26,7 @@ pub fn status(path: &CStr) -> Result<Status> {
     Status::of(WORKING_DIRECTORY.0, path, 0)
 }
 
-/// The status of the directory that holds `path`. Needs the stack of a section.
+/// The status of the directory that holds `path`. Needs the stack of a signal-free scope.
 #[inline(never)]
 pub fn parent_status(path: &CStr) -> Result<Status> {
     let parent = path.to_bytes().iter().rposition(|&byte| byte == b'/').and_then(|slash| path.to_bytes().get(..=slash));
@@ -154,7 +154,7 @@ pub fn is_stopped(process: i32) -> bool {
     matches!(start.rsplit(|&byte| byte == b')').next(), Some([b' ', b'T' | b't', ..]))
 }
 
-/// Calls `visit` with the name of each entry in the open `directory`. Needs the stack of a section.
+/// Calls `visit` with the name of each entry in the open `directory`. Needs the stack of a signal-free scope.
 pub fn for_each_entry(directory: Fd, mut visit: impl FnMut(&[u8])) -> Result<()> {
     let mut buffer = [0_u8; 8192];
     loop {
@@ -174,7 +174,7 @@ pub fn for_each_entry(directory: Fd, mut visit: impl FnMut(&[u8])) -> Result<()>
     }
 }
 
-/// Calls `visit` with the start of each line of the open `file`. Needs the stack of a section.
+/// Calls `visit` with the start of each line of the open `file`. Needs the stack of a signal-free scope.
 pub fn for_each_line(file: Fd, visit: &mut dyn FnMut(&Buffer<128>)) -> Result<()> {
     let mut buffer = [0; 4096];
     let mut line = Buffer::new();

@@ -6,7 +6,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::call::{self, raw};
 use super::errno::{EFBIG, EMFILE, Result};
 use super::fd::Fd;
-use super::{arch, section};
+use super::{arch, signal_free};
 
 #[cfg(target_env = "gnu")]
 type Resource = u32;
@@ -68,7 +68,7 @@ pub fn despite<T>(used: Option<Fd>, mut work: impl FnMut() -> Result<T>) -> Resu
 /// Like `despite` for work whose descriptors must be the process's own, which gets only as far as the hard limit.
 pub fn lifting<T>(mut work: impl FnMut() -> Result<T>) -> Result<T> {
     match work() {
-        Err(EMFILE) => section::run(|| {
+        Err(EMFILE) => signal_free::run(|| {
             let old = lift(libc::RLIMIT_NOFILE).ok_or(EMFILE)?;
             let outcome = work();
             limit(libc::RLIMIT_NOFILE, Some(old)).and(outcome)
@@ -87,14 +87,18 @@ fn in_helper(used: Option<Fd>, work: &mut dyn FnMut()) {
         (0..).map(Fd).filter(|&fd| Some(fd) != used && fd != Fd::STDERR).take(ROOM).for_each(Fd::close);
         work();
     };
-    section::run(|| {
+    signal_free::run(|| {
         let mut prepared: &mut dyn FnMut() = &mut prepared;
-        let (flags, marks) = (libc::CLONE_VM | libc::CLONE_VFORK, [libc::SYS_clone, libc::SYS_exit].map(arch::mark));
+        let flags = libc::CLONE_VM | libc::CLONE_VFORK;
+        let marks = [libc::SYS_clone, libc::SYS_exit].map(arch::mark);
         // SAFETY: CLONE_VFORK keeps this thread waiting, and its signals are held.
         unsafe {
-            if let Ok(child) =
-                call::outcome(arch::clone_and_wait(flags as usize, section::call, (&raw mut prepared).cast(), marks))
-            {
+            if let Ok(child) = call::outcome(arch::clone_and_wait(
+                flags as usize,
+                signal_free::call,
+                (&raw mut prepared).cast(),
+                marks,
+            )) {
                 let _ = raw!(SYS_wait4, child, 0, libc::__WCLONE, 0);
             }
         }

@@ -19,18 +19,19 @@ pub struct FileLock(Fd);
 /// Keeps other processes from `exclude_processes` on one file, until it is dropped.
 pub struct Exclusion(Fd);
 
-/// `EAGAIN` if the holder has kept the lock for `Backoff::PATIENCE`, and so seems to be stopped.
+/// `EAGAIN` if the holder has kept the lock for `Backoff::TIMEOUT`, and so seems to be stopped.
 pub fn lock_file(fd: Fd) -> Result<FileLock> {
     // SAFETY: no pointers.
     let attempt = || unsafe { raw!(SYS_flock, fd.0, libc::LOCK_EX | libc::LOCK_NB) };
-    Backoff::new().retry(Backoff::PATIENCE, attempt).map(|_| FileLock(fd))
+    Backoff::new().retry(Backoff::TIMEOUT, attempt).map(|_| FileLock(fd))
 }
 
 /// Sole use of one numbered byte of a directory, until this is dropped or the directory's descriptor is closed.
 pub struct ByteLock(Fd);
 
 /// `EAGAIN` if somebody else has the byte. A directory takes only shared locks, so each comer takes one and gives it
-/// back if it is not alone. Only in a section, on a descriptor that is closed right after the lock is dropped.
+/// back if it is not alone. Only in a signal-free scope, on a descriptor that is closed right after the lock is
+/// dropped.
 pub fn lock_directory_byte(directory: Fd, byte: u32) -> Result<ByteLock> {
     range(directory, F_OFD_SETLK, F_RDLCK, byte.into(), 1)?;
     let held = ByteLock(directory);
@@ -78,13 +79,13 @@ pub fn exclude_processes(fd: Fd) -> Result<Exclusion> {
     range(fd, F_SETLK, F_WRLCK, EXCLUSION_BYTE.into(), 1).map(|_| Exclusion(fd))
 }
 
-/// Waits for `exclude_processes`, but not for a holder that is stopped. Needs the stack of a section.
+/// Waits for `exclude_processes`, but not for a holder that is stopped. Needs the stack of a signal-free scope.
 pub fn exclude_running_processes(fd: Fd) -> Option<Exclusion> {
     let attempt = || match exclude_processes(fd) {
         Err(EAGAIN) if holder_of_byte(fd, EXCLUSION_BYTE).is_some_and(fs::is_stopped) => Ok(None),
         outcome => outcome.map(Some),
     };
-    Backoff::new().retry(Backoff::PATIENCE, attempt).ok().flatten()
+    Backoff::new().retry(Backoff::TIMEOUT, attempt).ok().flatten()
 }
 
 impl Drop for Exclusion {

@@ -12,7 +12,8 @@ use super::errno::{ENOMEM, Result};
 use super::runtime;
 
 pub fn map(len: usize) -> Result<*mut u8> {
-    let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
     // SAFETY: a new anonymous mapping disturbs nothing.
     unsafe { raw!(SYS_mmap, 0, len, access, flags | libc::MAP_NORESERVE, -1_isize, 0) }.map(|at| at as *mut u8)
 }

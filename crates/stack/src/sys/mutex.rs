@@ -5,10 +5,10 @@ use core::sync::atomic::AtomicI32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::time::Backoff;
-use super::{process, section};
+use super::{process, signal_free};
 
-/// It is held only within a section, so no handler can re-enter it. A forked child takes it over from a thread that
-/// the fork left behind, and `T` must bear that.
+/// It is held only within a signal-free scope, so no handler can re-enter it. A forked child takes it over from a
+/// thread that the fork left behind, and `T` must bear that.
 pub struct Mutex<T> {
     /// The process whose thread holds the lock, or 0.
     holder: AtomicI32,
@@ -26,8 +26,10 @@ impl<T> Mutex<T> {
     /// `work` must not take this lock again.
     #[inline(always)]
     pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
-        section::run(|| {
-            let (me, mut free, mut backoff) = (process::memory_owner(), 0, Backoff::new());
+        signal_free::run(|| {
+            let me = process::memory_owner();
+            let mut free = 0;
+            let mut backoff = Backoff::new();
             while let Err(holder) = self.holder.compare_exchange(free, me, Acquire, Relaxed) {
                 free = if holder == me { 0 } else { holder };
                 backoff.pause();

@@ -17,7 +17,8 @@ unsafe impl Zeroed for pollfd {}
 /// The poll events that hold now.
 pub fn events(fd: Fd) -> i16 {
     const ALL: i16 = 0x3c7 | libc::POLLRDHUP;
-    let (mut entry, mut no_wait) = (pollfd { fd: fd.0, events: ALL, revents: 0 }, timespec { tv_sec: 0, tv_nsec: 0 });
+    let mut entry = pollfd { fd: fd.0, events: ALL, revents: 0 };
+    let mut no_wait = timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: both are writable. A signal that is pending when nothing holds gives no events, which is right.
     let _ = unsafe { raw!(SYS_ppoll, &raw mut entry, 1, &raw mut no_wait, 0, 0) };
     entry.revents
@@ -31,9 +32,10 @@ pub fn wait(entries: &mut [pollfd], timeout: Option<Duration>) -> Result<usize> 
     unsafe { waiting!(SYS_ppoll, entries.as_mut_ptr(), entries.len(), time, 0, 0) }
 }
 
-/// Whether `fd` becomes readable in `time`. Only in a section.
+/// Whether `fd` becomes readable in `time`. Only in a signal-free scope.
 pub fn await_input(fd: Fd, time: Duration) -> bool {
-    let (mut entry, mut time) = (pollfd { fd: fd.0, events: libc::POLLIN, revents: 0 }, time::to_timespec(time));
+    let mut entry = pollfd { fd: fd.0, events: libc::POLLIN, revents: 0 };
+    let mut time = time::to_timespec(time);
     // SAFETY: both are writable.
     unsafe { raw!(SYS_ppoll, &raw mut entry, 1, &raw mut time, 0, 0) == Ok(1) }
 }

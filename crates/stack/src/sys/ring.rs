@@ -81,7 +81,9 @@ impl Ring {
     }
 
     pub fn close(self) {
-        self.mappings.into_iter().for_each(blank);
+        for it in self.mappings {
+            blank(it);
+        }
     }
 
     /// Calls `visit` with the operation and the entry of each epoll request among the next `count`.
@@ -100,7 +102,8 @@ impl Ring {
             if request.opcode == EPOLL_CTL {
                 // SAFETY: any bytes are a valid event. A removal needs none.
                 let event = unsafe { user::read(request.event) }.unwrap_or(libc::epoll_event { events: 0, u64: 0 });
-                let (set, fd) = (Fd(request.set), Fd(request.target as c_int));
+                let set = Fd(request.set);
+                let fd = Fd(request.target as c_int);
                 visit(request.operation as c_int, Entry { set, fd, events: event.events, data: event.u64 });
             }
         }

@@ -13,13 +13,13 @@ pub const CAPTURES: usize = 1024;
 pub const BUCKETS: usize = 2048;
 pub const WAYS: usize = 16;
 
-/// What format 1 kept in one System V segment for the whole machine. The hints file begins with the same.
+/// What format 1 kept in one System V segment for the whole machine. The shared state file begins with the same.
 #[repr(C)]
 pub struct Common {
     /// See `net::generation`.
     pub generations: [AtomicU32; 1 << 16],
-    /// See `net::intent`. Only processes of format 1 read them here.
-    pub intents: [AtomicU32; 4096],
+    /// See `net::close_flags`. Only processes of format 1 read them here.
+    pub close_flags: [AtomicU32; 4096],
     /// See `net::ports`.
     pub ports: [AtomicU32; CAPTURES],
     /// See `capture::lock`.
@@ -29,26 +29,27 @@ pub struct Common {
 }
 
 #[repr(C)]
-pub struct Hints {
+pub struct SharedState {
     pub common: Common,
-    pub has_intents: AtomicU32,
+    pub has_close_flags: AtomicU32,
     /// See `net::relay`.
     pub relayed: AtomicU32,
     /// For later releases, so that the rest need not move.
     spare: [AtomicU32; 1022],
-    /// See `net::intent`.
-    pub intents: [[AtomicU32; 8]; 8192],
+    /// See `net::close_flags`.
+    pub close_flags: [[AtomicU32; 8]; 8192],
 }
 
 const _: () = assert!(
-    size_of::<Hints>() == wire::relay::HINTS_LEN && core::mem::offset_of!(Hints, relayed) == wire::relay::RELAYED_AT
+    size_of::<SharedState>() == wire::relay::SHARED_STATE_LEN
+        && core::mem::offset_of!(SharedState, relayed) == wire::relay::RELAYED_AT
 );
 
 // SAFETY: integers.
 unsafe impl Zeroed for Common {}
 
-/// A place in memory that shows one hints file at a time.
-pub struct Window(AtomicPtr<Hints>);
+/// A place in memory that shows one shared state file at a time.
+pub struct Window(AtomicPtr<SharedState>);
 
 impl Window {
     pub const fn new() -> Self {
@@ -56,21 +57,22 @@ impl Window {
     }
 
     #[inline]
-    pub fn get(&self) -> Option<&'static Hints> {
-        // SAFETY: once mapped, the place always shows some hints, and every bit pattern is valid.
+    pub fn get(&self) -> Option<&'static SharedState> {
+        // SAFETY: once mapped, the place always shows some shared state, and every bit pattern is valid.
         unsafe { self.0.load(Relaxed).as_ref() }
     }
 
     /// Shows `file`, which has all its blocks. One thread at a time.
-    pub fn show(&self, file: Fd) -> Result<&'static Hints> {
+    pub fn show(&self, file: Fd) -> Result<&'static SharedState> {
         let old = self.0.load(Relaxed);
         let flags = libc::MAP_SHARED | if old.is_null() { 0 } else { libc::MAP_FIXED };
-        // SAFETY: the place is new, or holds only other hints.
+        // SAFETY: the place is new, or holds only other shared state.
         unsafe {
-            let new = raw!(SYS_mmap, old, size_of::<Hints>(), libc::PROT_READ | libc::PROT_WRITE, flags, file.0, 0)?;
+            let new =
+                raw!(SYS_mmap, old, size_of::<SharedState>(), libc::PROT_READ | libc::PROT_WRITE, flags, file.0, 0)?;
             // Or each first touch would read ahead through much of the file.
-            let _ = raw!(SYS_madvise, new, size_of::<Hints>(), libc::MADV_RANDOM);
-            self.0.store(new as *mut Hints, Relaxed);
+            let _ = raw!(SYS_madvise, new, size_of::<SharedState>(), libc::MADV_RANDOM);
+            self.0.store(new as *mut SharedState, Relaxed);
         }
         self.get().ok_or(ENOMEM)
     }

@@ -22,7 +22,8 @@ pub fn raise(signal: c_int) {
 
 /// Takes back a held signal that a write of ours has caused.
 pub(super) fn discard(signal: c_int) {
-    let (set, time) = (1_u64 << (signal - 1), libc::timespec { tv_sec: 0, tv_nsec: 0 });
+    let set = 1_u64 << (signal - 1);
+    let time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: both are readable.
     let _ = unsafe { raw!(SYS_rt_sigtimedwait, &raw const set, 0, &raw const time, 8) };
 }

@@ -260,9 +260,12 @@ pub fn send_to(fd: Fd, data: Data<'_>, to: &UnixAddress) -> Result<()> {
 
 /// Sends `bytes` on a connected socket without waiting, and with them a copy of `enclosed`.
 pub fn send_enclosing(fd: Fd, bytes: &[u8], enclosed: Option<Fd>) -> Result<()> {
-    let (data, mut control) = (Data::of(bytes), [0; 24]);
+    let data = Data::of(bytes);
+    let mut control = [0; 24];
     let mut rights = wire::control::Writer { buffer: &mut control, used: 0, truncated: false };
-    enclosed.into_iter().for_each(|enclosed| rights.put(SOL_SOCKET, libc::SCM_RIGHTS, &enclosed.0.to_ne_bytes()));
+    if let Some(enclosed) = enclosed {
+        rights.put(SOL_SOCKET, libc::SCM_RIGHTS, &enclosed.0.to_ne_bytes());
+    }
     let mut message = message(&data);
     message.msg_controllen = rights.used as _;
     message.msg_control = control.as_mut_ptr().cast();
@@ -302,7 +305,8 @@ pub fn receive(
     from: Option<&mut UnixAddress>,
     control: &mut [u8],
 ) -> Result<Received> {
-    let (data, from) = (room.data(), from.map_or(ptr::null_mut(), ptr::from_mut));
+    let data = room.data();
+    let from = from.map_or(ptr::null_mut(), ptr::from_mut);
     // SAFETY: the kernel checks the buffers, which may be overwritten; `from` has the room that its length says.
     unsafe {
         let from_len = if from.is_null() { ptr::null_mut() } else { &raw mut (*from).len };

@@ -1,4 +1,4 @@
-//! Keeping the tag and the annex in the socket itself.
+//! Keeping the tag and the extended state in the socket itself.
 //!
 //! They lie in two options that do nothing on a Unix socket. Where those are missing, as under qemu-user, they are the
 //! lengths of locks on the socket's open file. `wire::kernel` has the assumptions.
@@ -9,7 +9,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use libc::{F_GETLK, F_OFD_SETLK, F_UNLCK, F_WRLCK, SOL_SOCKET, socklen_t};
 use wire::Buffer;
-use wire::annex::{self, Annex};
+use wire::extended::{self, ExtendedState};
 use wire::seccomp::{Instruction, RETURN, statement};
 use wire::tag::Tag;
 
@@ -20,7 +20,7 @@ use super::{lock, socket};
 
 const TAG_OPTION: c_int = libc::SO_MAX_PACING_RATE;
 const ACCEPT: Instruction = statement(RETURN, u32::MAX);
-const ANNEX_INSTRUCTIONS: usize = annex::CAPACITY / 4 + 2;
+const EXTENDED_INSTRUCTIONS: usize = extended::CAPACITY / 4 + 2;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Store {
@@ -43,12 +43,12 @@ struct Cell {
 
 /// The tag's top five bits never change.
 const TAG_CELL: Cell = Cell { start: 1 << 61, bits: 59 };
-const ANNEX_CELL_BYTES: usize = 6;
+const EXTENDED_CELL_BYTES: usize = 6;
 
 impl Cell {
-    /// Cell 0 has the annex's length, and the others its bytes.
-    fn of_annex(index: usize) -> Self {
-        Self { start: (1 << 62) + ((index as i64) << 49), bits: 8 * ANNEX_CELL_BYTES as u32 }
+    /// Cell 0 has the extended state's length, and the others its bytes.
+    fn of_extended(index: usize) -> Self {
+        Self { start: (1 << 62) + ((index as i64) << 49), bits: 8 * EXTENDED_CELL_BYTES as u32 }
     }
 
     fn read(self, fd: Fd) -> Lookup<u64> {
@@ -94,7 +94,8 @@ pub fn read_tag(fd: Fd, thorough: bool) -> Lookup<(Tag, Store)> {
 /// Stores the tag where it is, or for a new socket wherever it can be, and tells where that is.
 #[inline]
 pub fn write_tag(fd: Fd, store: Option<Store>, tag: &Tag) -> Result<Store> {
-    let (word, known) = (tag.encode(), OPTIONS.load(Relaxed));
+    let word = tag.encode();
+    let known = OPTIONS.load(Relaxed);
     if store.map_or(known != MISSING, |store| store == Store::Options) {
         match socket::set_option(fd, TAG_OPTION, &word.to_ne_bytes()) {
             Ok(()) if known == WORKING || store.is_some() => return Ok(Store::Options),
@@ -110,15 +111,16 @@ pub fn write_tag(fd: Fd, store: Option<Store>, tag: &Tag) -> Result<Store> {
     TAG_CELL.write(fd, word).map(|()| Store::Locks)
 }
 
-/// Needs the stack of a section.
-pub fn write_annex(fd: Fd, store: Store, annex: &Annex) -> Result<()> {
+/// Needs the stack of a signal-free scope.
+pub fn write_extended(fd: Fd, store: Store, extended: &ExtendedState) -> Result<()> {
     let number = |bytes: &[u8]| bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte));
     if store == Store::Locks {
-        let mut pieces = (1..).zip(annex.bytes().chunks(ANNEX_CELL_BYTES));
-        pieces.try_for_each(|(index, piece)| Cell::of_annex(index).write(fd, number(piece)))?;
-        return Cell::of_annex(0).write(fd, annex.bytes().len() as u64);
+        let mut pieces = (1..).zip(extended.bytes().chunks(EXTENDED_CELL_BYTES));
+        pieces.try_for_each(|(index, piece)| Cell::of_extended(index).write(fd, number(piece)))?;
+        return Cell::of_extended(0).write(fd, extended.bytes().len() as u64);
     }
-    let (mut program, words) = ([ACCEPT; ANNEX_INSTRUCTIONS], annex.bytes().chunks(4));
+    let mut program = [ACCEPT; EXTENDED_INSTRUCTIONS];
+    let words = extended.bytes().chunks(4);
     let len = words.len() as u16 + 2;
     program.iter_mut().skip(1).zip(words).for_each(|(instruction, word)| instruction.constant = number(word) as u32);
     let filter = libc::sock_fprog { len, filter: program.as_mut_ptr().cast() };
@@ -126,23 +128,24 @@ pub fn write_annex(fd: Fd, store: Store, annex: &Annex) -> Result<()> {
     unsafe { raw!(SYS_setsockopt, fd.0, SOL_SOCKET, libc::SO_ATTACH_FILTER, &raw const filter, 16) }.map(drop)
 }
 
-/// Needs the stack of a section.
-pub fn read_annex(fd: Fd, store: Store) -> Result<Annex> {
-    let mut bytes = Buffer::<{ annex::CAPACITY }>::new();
+/// Needs the stack of a signal-free scope.
+pub fn read_extended(fd: Fd, store: Store) -> Result<ExtendedState> {
+    let mut bytes = Buffer::<{ extended::CAPACITY }>::new();
     if store == Store::Locks {
-        let len = Cell::of_annex(0).read(fd)?.unwrap_or(0).min(annex::CAPACITY as u64) as usize;
-        for index in 1..=len.div_ceil(ANNEX_CELL_BYTES) {
-            let [piece @ .., _, _] = Cell::of_annex(index).read(fd)?.unwrap_or(0).to_le_bytes();
+        let len = Cell::of_extended(0).read(fd)?.unwrap_or(0).min(extended::CAPACITY as u64) as usize;
+        for index in 1..=len.div_ceil(EXTENDED_CELL_BYTES) {
+            let [piece @ .., _, _] = Cell::of_extended(index).read(fd)?.unwrap_or(0).to_le_bytes();
             bytes.put(&piece);
         }
         bytes.truncate(len);
     } else {
-        let (mut program, mut len) = ([ACCEPT; ANNEX_INSTRUCTIONS], ANNEX_INSTRUCTIONS as socklen_t);
+        let mut program = [ACCEPT; EXTENDED_INSTRUCTIONS];
+        let mut len = EXTENDED_INSTRUCTIONS as socklen_t;
         // SAFETY: `program` has room for `len` instructions.
         unsafe { raw!(SYS_getsockopt, fd.0, SOL_SOCKET, libc::SO_GET_FILTER, program.as_mut_ptr(), &raw mut len) }?;
         for instruction in program.get(1..(len as usize).saturating_sub(1)).unwrap_or_default() {
             bytes.put(&instruction.constant.to_le_bytes());
         }
     }
-    Ok(Annex::decode(&bytes))
+    Ok(ExtendedState::decode(&bytes))
 }

@@ -35,7 +35,8 @@ fn find_in_vdso() -> Option<NonZeroUsize> {
             let mut entries = (0..).map(|index| *dynamic.add(index)).take_while(|&[tag, _]| tag != 0);
             entries.find(|&[tag, _]| tag == wanted).map(|[_, offset]| base.add(offset))
         };
-        let (names, symbols) = (table(DT_STRTAB)?, table(DT_SYMTAB)?.cast::<Elf64_Sym>());
+        let names = table(DT_STRTAB)?;
+        let symbols = table(DT_SYMTAB)?.cast::<Elf64_Sym>();
         let mut symbols = (0..*table(DT_HASH)?.cast::<u32>().add(1) as usize).map(|index| &*symbols.add(index));
         let found =
             symbols.find(|symbol| CStr::from_ptr(names.add(symbol.st_name as usize).cast()) == arch::VDSO_CLOCK);
@@ -104,7 +105,7 @@ pub struct Backoff {
 
 impl Backoff {
     /// After this long, the other side is taken to be stopped.
-    pub const PATIENCE: Duration = Duration::from_secs(2);
+    pub const TIMEOUT: Duration = Duration::from_secs(2);
 
     pub fn new() -> Self {
         Self { pauses: 0, slept: Duration::ZERO }

@@ -167,9 +167,11 @@ impl<'a> Data<'a> {
 
     /// The parts of the buffers that make up `range`. None is empty.
     fn spans(&self, range: Range<usize>) -> impl Iterator<Item = iovec> {
-        let (mut skip, mut left) = (range.start, range.len());
+        let mut skip = range.start;
+        let mut left = range.len();
         self.parts().iter().filter_map(move |part| {
-            let (start, len) = (part.iov_base.wrapping_byte_add(skip), part.iov_len.saturating_sub(skip).min(left));
+            let start = part.iov_base.wrapping_byte_add(skip);
+            let len = part.iov_len.saturating_sub(skip).min(left);
             (skip, left) = (skip.saturating_sub(part.iov_len), left - len);
             (len > 0).then_some(iovec { iov_base: start, iov_len: len })
         })

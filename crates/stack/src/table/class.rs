@@ -1,6 +1,7 @@
 //! What each descriptor is, in the one byte that the calls which move data look at.
 //!
-//! A number stays `Plain` when it is closed, because a wrapped socket can only arrive at it through one of our functions.
+//! A number stays `Plain` when it is closed, because a wrapped socket can only arrive at it through one of our
+//! functions.
 
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU8, AtomicUsize};

@@ -25,7 +25,8 @@ pub struct Entry {
 }
 
 static ENTRIES: Column<SeqCell<Entry>> = Column::new();
-/// What a `Young` connection has been charged, or `BLOCKS` for a socket that was made blocking; and `process::forks` then.
+/// What a `Young` connection has been charged, or `BLOCKS` for a socket that was made blocking; and `process::forks`
+/// then.
 static USE: Column<[AtomicU32; 2]> = Column::new();
 const BLOCKS: u32 = u32::MAX;
 /// The sockets whose connect may be pending.

@@ -49,7 +49,8 @@ impl FdSet {
 
     #[inline]
     pub fn insert(&self, fd: Fd) {
-        let (index, bit) = (fd.0 as u32 as usize / 64, 1 << (fd.0 as u32 % 64));
+        let index = fd.0 as u32 as usize / 64;
+        let bit = 1 << (fd.0 as u32 % 64);
         let Some(word) = (!self.contains(fd)).then(|| self.words.make(SUMMARY + index)).flatten() else { return };
         if word.fetch_or(bit, SeqCst) & bit == 0 {
             self.len.fetch_add(1, Relaxed);
@@ -59,12 +60,15 @@ impl FdSet {
     }
 
     fn summarise(&self, index: usize) {
-        self.words.get(index / 64).into_iter().for_each(|summary| _ = summary.fetch_or(1 << (index % 64), SeqCst));
+        if let Some(summary) = self.words.get(index / 64) {
+            summary.fetch_or(1 << (index % 64), SeqCst);
+        }
     }
 
     #[inline]
     pub fn remove(&self, fd: Fd) {
-        let (index, bit) = (fd.0 as u32 as usize / 64, 1 << (fd.0 as u32 % 64));
+        let index = fd.0 as u32 as usize / 64;
+        let bit = 1 << (fd.0 as u32 % 64);
         let Some(word) = self.contains(fd).then(|| self.words.get(SUMMARY + index)).flatten() else { return };
         let before = word.fetch_and(!bit, SeqCst);
         if before & bit != 0 {

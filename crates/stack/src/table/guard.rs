@@ -10,7 +10,7 @@ use core::time::Duration;
 
 use super::column::Column;
 use crate::sys::time::Backoff;
-use crate::sys::{Fd, process, section};
+use crate::sys::{Fd, process, signal_free};
 
 // The fields of a guard's word.
 const HOLDER: u64 = 1;
@@ -44,13 +44,13 @@ fn own(word: u64) -> u64 {
 pub struct Held(Option<&'static AtomicU64>);
 
 impl Held {
-    /// `None` if the program is still changing the number after `patience`. Only in a section.
-    pub fn take(fd: Fd, patience: Duration) -> Option<Self> {
+    /// `None` if the program is still changing the number after `timeout`. Only in a signal-free scope.
+    pub fn take(fd: Fd, timeout: Duration) -> Option<Self> {
         let Some(word) = GUARDS.make(fd) else { return Some(Self(None)) };
         let join = |word| Some(own(word)).filter(|word| word & CHANGERS == 0).map(|word| word + HOLDER);
         let mut backoff = Backoff::new();
         while word.fetch_update(SeqCst, SeqCst, join).is_err() {
-            if backoff.pause() > patience {
+            if backoff.pause() > timeout {
                 return None;
             }
         }
@@ -69,7 +69,7 @@ impl Drop for Held {
 /// Runs `work`, which must not block, while the number is held. `None` if the program is changing the number.
 #[inline]
 pub fn hold<T>(fd: Fd, work: impl FnOnce() -> T) -> Option<T> {
-    section::run(|| Held::take(fd, Duration::ZERO).map(|_held| work()))
+    signal_free::run(|| Held::take(fd, Duration::ZERO).map(|_held| work()))
 }
 
 /// Runs `call`, with which the program closes the number or changes its epoll entries.

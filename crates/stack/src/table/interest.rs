@@ -97,7 +97,8 @@ static NOTES: [Notes; 64] = [const {
         wake_ups: AtomicU32::new(0),
     }
 }; 64];
-/// Descriptors plus one below a few more bits of the hash, by a hash of their set and data. What finds no room in the first goes to the next.
+/// Descriptors plus one below a few more bits of the hash, by a hash of their set and data. What finds no room in the
+/// first goes to the next.
 static FEW: LazyArray<[AtomicU32; WAYS], 256> = LazyArray::new();
 static MANY: LazyArray<[AtomicU32; 2 * WAYS], { 1 << 16 }> = LazyArray::new();
 /// One more than the highest descriptor that was ever in a set.
@@ -210,7 +211,8 @@ impl Set {
 
     /// Adds or replaces the entry for `fd`.
     pub fn insert(self, fd: Fd, events: u32, data: u64, state: State) -> Option<Entry> {
-        let (cells, interest) = (CELLS.make(fd)?, Interest { set: self, events, data });
+        let cells = CELLS.make(fd)?;
+        let interest = Interest { set: self, events, data };
         let holds = |wanted: Option<Set>| cells.iter().find(|cell| cell.0.get().flatten().map(|it| it.set) == wanted);
         let oldest = || cells.iter().min_by_key(|cell| cell.0.get().flatten().map(|it| it.set.id));
         let cell = holds(Some(self)).or_else(|| holds(None)).or_else(oldest)?;

@@ -1,6 +1,6 @@
 //! The last send and the last receive of a UDP socket, worked out to the byte. Most sockets repeat them.
 
-use wire::label::Envelope;
+use wire::label::Header;
 use wire::sockaddr::Sockaddr;
 
 use super::class::{Class, class};
@@ -16,7 +16,7 @@ use crate::sys::socket::UnixAddress;
 #[derive(Clone, Copy)]
 pub struct Plan {
     pub settings: &'static Settings,
-    pub envelope: Envelope,
+    pub header: Header,
     /// The size of the datagrams into which it is cut, or 0.
     pub segment: u16,
     /// The way that takes one system call, if there is one.
@@ -58,13 +58,17 @@ pub fn last_receive(fd: Fd) -> Option<LastReceive> {
 /// `send` must follow from the snapshot that the table has of `fd`.
 #[inline]
 pub fn remember_send(fd: Fd, send: LastSend) {
-    PLANS.make(fd).into_iter().for_each(|cells| cells.0.set(Some(send)));
+    if let Some(cells) = PLANS.make(fd) {
+        cells.0.set(Some(send));
+    }
 }
 
 /// `receive` must follow from the snapshot that the table has of `fd`.
 #[inline]
 pub fn remember_receive(fd: Fd, receive: LastReceive) {
-    PLANS.make(fd).into_iter().for_each(|cells| cells.1.set(Some(receive)));
+    if let Some(cells) = PLANS.make(fd) {
+        cells.1.set(Some(receive));
+    }
 }
 
 pub(super) fn forget(fd: Fd) {

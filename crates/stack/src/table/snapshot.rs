@@ -2,7 +2,7 @@
 
 use core::net::IpAddr;
 
-use wire::member::Reach;
+use wire::binding::Reach;
 use wire::tag::Tag;
 use wire::{Address, Family};
 
@@ -65,9 +65,13 @@ pub fn current(fd: Fd) -> Option<Snapshot> {
 }
 
 pub fn remember(fd: Fd, snapshot: &Snapshot) {
-    SNAPSHOTS.make(fd).into_iter().for_each(|cell| cell.set(Some(*snapshot)));
+    if let Some(cell) = SNAPSHOTS.make(fd) {
+        cell.set(Some(*snapshot));
+    }
 }
 
 pub(super) fn forget(fd: Fd) {
-    SNAPSHOTS.get(fd).into_iter().for_each(SeqCell::clear);
+    if let Some(it) = SNAPSHOTS.get(fd) {
+        SeqCell::clear(it);
+    }
 }

@@ -1,9 +1,9 @@
 //! `connect` on a UDP socket.
 //!
 //! The peer is kept in the tag and told to the network, where senders honour it. The Unix socket is not connected
-//! unless it must be, because it would then admit neither a courier nor a restarted peer.
+//! unless it must be, because it would then admit neither a one-shot sender nor a restarted peer.
 
-use wire::annex::{Annex, Key};
+use wire::extended::{ExtendedState, Key};
 use wire::life::Step;
 use wire::tag::{Flags, Kind};
 use wire::{Address, Buffer, Family, Flow, Protocol};
@@ -11,16 +11,16 @@ use wire::{Address, Buffer, Family, Flow, Protocol};
 use crate::config;
 use crate::log::{Shown, log};
 use crate::net::find::{self, Care};
-use crate::net::{members, relay};
+use crate::net::{bindings, relay};
 use crate::ops::stream::dial::{self, Manner};
 use crate::ops::{destination, lifecycle};
 use crate::socket::{Change, Socket};
 use crate::sys::errno::{ECONNREFUSED, ENOBUFS, EPROTOTYPE};
-use crate::sys::{Result, section, socket};
+use crate::sys::{Result, signal_free, socket};
 
 #[inline(never)]
 pub fn connect(socket: &mut Socket, given: &[u8]) -> Result<()> {
-    section::run(|| {
+    signal_free::run(|| {
         if socket.tag.kind == Kind::UdpOverQuic {
             lifecycle::restart(socket, Kind::Udp)?;
         }
@@ -44,7 +44,7 @@ fn associate(socket: &mut Socket, to: Address) -> Result<()> {
     if socket.tag.is_connected() && source.is_ipv6() && flow.to.ip.is_ipv4() && socket.tag.family == Family::V6 {
         change.note(Key::SOURCE, Buffer::<16>::new().put_ip(source));
     }
-    let committed = change.far(flow).step(Step::Establish { told: true }).commit(socket);
+    let committed = change.peer(flow).step(Step::Establish { told: true }).commit(socket);
     pin(socket);
     // If the network cannot be told, the socket still reaches its peer, and only hears strangers too.
     if socket.peer() == Some(flow.to) { Ok(()) } else { committed }
@@ -55,7 +55,7 @@ pub fn disconnect(socket: &mut Socket) -> Result<()> {
     if socket.tag.kind == Kind::UdpOverQuic {
         return lifecycle::restart(socket, Kind::Udp);
     }
-    let mut forget_source = |annex: &mut Annex| annex.set(Key::SOURCE, None).then_some(()).ok_or(ENOBUFS);
+    let mut forget_source = |extended: &mut ExtendedState| extended.set(Key::SOURCE, None).then_some(()).ok_or(ENOBUFS);
     Change::of(socket).step(Step::Dissolve).commit_with(socket, &mut forget_source).map(|()| pin(socket))
 }
 
@@ -64,12 +64,12 @@ pub fn pin(socket: &Socket) {
     let network = socket.network();
     let follow_peer =
         || match socket.flow().map_or(Ok(None), |flow| find::receiver(network, Protocol::Udp, flow, Care::Sure))? {
-            Some(peer) => network.directory().reach(socket.fd, &peer.member.name.file(), socket::connect),
+            Some(peer) => network.directory().reach(socket.fd, &peer.binding.name.file(), socket::connect),
             None => socket::disconnect(socket.fd),
         };
     // That would go around a relay.
     if socket.tag.has(Flags::EXPOSED) && !relay::is_on(network) {
-        let _ = section::run(follow_peer);
+        let _ = signal_free::run(follow_peer);
     }
 }
 
@@ -79,7 +79,8 @@ pub fn may_fall_back() -> bool {
 
 fn is_quic(socket: &Socket, flow: Flow) -> Result<bool> {
     let peer = find::receiver(socket.network(), Protocol::Udp, flow, Care::Sure)?;
-    Ok(peer.is_some_and(|peer| members::probe(socket.network(), peer.member.name, libc::SOCK_DGRAM) == Err(EPROTOTYPE)))
+    Ok(peer
+        .is_some_and(|peer| bindings::probe(socket.network(), peer.binding.name, libc::SOCK_DGRAM) == Err(EPROTOTYPE)))
 }
 
 /// Becomes a `SOCK_SEQPACKET` socket that is connected to the QUIC socket at `to`.

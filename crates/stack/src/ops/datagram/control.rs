@@ -4,10 +4,10 @@ use core::ffi::c_int;
 use core::net::{IpAddr, Ipv4Addr};
 
 use libc::{IPPROTO_IP as V4, IPPROTO_IPV6 as V6, SOL_SOCKET};
-use wire::annex::{Annex, Key};
 use wire::bytes::Reader;
 use wire::control::{self, Message, Writer, messages, packet_info_v4, packet_info_v6};
-use wire::label::Envelope;
+use wire::extended::{ExtendedState, Key};
+use wire::label::Header;
 use wire::{Buffer, Family, Scope, sockaddr};
 
 use crate::net::Network;
@@ -47,8 +47,8 @@ const REPORTS: [(c_int, c_int, c_int, Option<Family>, Content); 12] = [
     (V6, libc::IPV6_RECVORIGDSTADDR, libc::IPV6_ORIGDSTADDR, Some(Family::V6), Content::Destination),
 ];
 
-pub fn wants(annex: &Annex) -> Wants {
-    let is_wanted = |level, name| match annex.int(Key::option(level, name)) {
+pub fn wants(extended: &ExtendedState) -> Wants {
+    let is_wanted = |level, name| match extended.int(Key::option(level, name)) {
         Some(flags) if (level, name) == (SOL_SOCKET, libc::SO_TIMESTAMPING) => control::asks_for_software_times(flags),
         value => value.unwrap_or(0) != 0,
     };
@@ -57,10 +57,10 @@ pub fn wants(annex: &Annex) -> Wants {
 
 /// Adds the messages that the socket has asked for to those that the kernel put in `control`.
 #[inline]
-pub fn report(snapshot: &Snapshot, envelope: &Envelope, control: &mut [u8], arrival: Arrival) -> Arrival {
+pub fn report(snapshot: &Snapshot, header: &Header, control: &mut [u8], arrival: Arrival) -> Arrival {
     let mut out = Writer { buffer: control, used: arrival.control_len, truncated: false };
     if snapshot.wants != 0 {
-        write_reports(snapshot, envelope, &mut out);
+        write_reports(snapshot, header, &mut out);
     }
     Arrival {
         control_len: out.used,
@@ -70,10 +70,10 @@ pub fn report(snapshot: &Snapshot, envelope: &Envelope, control: &mut [u8], arri
 }
 
 #[inline(never)]
-fn write_reports(snapshot: &Snapshot, envelope: &Envelope, out: &mut Writer<'_>) {
-    let to = envelope.flow.to;
+fn write_reports(snapshot: &Snapshot, header: &Header, out: &mut Writer<'_>) {
+    let to = header.flow.to;
     // The address to answer from, which for a broadcast is not the one that it was sent to.
-    let own = socket::source(snapshot.sender.network, Some(snapshot.reach.name), to.ip, envelope.flow.from.ip);
+    let own = socket::source(snapshot.sender.network, Some(snapshot.reach.name), to.ip, header.flow.from.ip);
     for (bit, &(level, _, kind, family, content)) in REPORTS.iter().enumerate() {
         if snapshot.wants >> bit & 1 == 0 || family.is_some_and(|family| family != to.family()) {
             continue;
@@ -82,9 +82,9 @@ fn write_reports(snapshot: &Snapshot, envelope: &Envelope, out: &mut Writer<'_>)
         match content {
             Content::PacketInfoV4 => data.put(&packet_info_v4(snapshot.tag.subnet, own, to.ip)),
             Content::PacketInfoV6 => data.put(&packet_info_v6(snapshot.tag.subnet, to.ip)),
-            Content::Hops => data.put(&c_int::from(envelope.hops).to_ne_bytes()),
-            Content::ClassByte => data.put(&[envelope.class]),
-            Content::Class => data.put(&c_int::from(envelope.class).to_ne_bytes()),
+            Content::Hops => data.put(&c_int::from(header.hops).to_ne_bytes()),
+            Content::ClassByte => data.put(&[header.class]),
+            Content::Class => data.put(&c_int::from(header.class).to_ne_bytes()),
             Content::Times => data.put(&control::software_times(time::now())),
             Content::Mark => data.put(&[0; 4]),
             Content::Destination => data.put(&sockaddr::write(to, to.family())),
@@ -101,26 +101,26 @@ pub fn apply(network: Network, control: &[u8], plan: &mut Plan) -> Result<()> {
         let int = |range: core::ops::RangeInclusive<c_int>| {
             data.try_into().ok().map(c_int::from_ne_bytes).filter(|value| range.contains(value)).ok_or(EINVAL)
         };
-        let envelope = &mut plan.envelope;
-        match (envelope.flow.to.family(), level, kind) {
+        let header = &mut plan.header;
+        match (header.flow.to.family(), level, kind) {
             (_, libc::SOL_UDP, libc::UDP_SEGMENT) => {
                 plan.segment = u16::from_ne_bytes(data.try_into().map_err(|_| EINVAL)?)
             }
             (_, V6, libc::IPV6_PKTINFO | libc::IPV6_2292PKTINFO) => {
-                set_source(network, envelope, Reader(data.get(..20).ok_or(EINVAL)?).ip().ok_or(EINVAL)?)?;
+                set_source(network, header, Reader(data.get(..20).ok_or(EINVAL)?).ip().ok_or(EINVAL)?)?;
             }
             (Family::V4, V4, libc::IP_PKTINFO) => {
                 let [_, _, _, _, a, b, c, d, _, _, _, _] = *data else { return Err(EINVAL) };
-                set_source(network, envelope, Ipv4Addr::new(a, b, c, d).into())?;
+                set_source(network, header, Ipv4Addr::new(a, b, c, d).into())?;
             }
-            (Family::V4, V4, libc::IP_TTL) => envelope.hops = int(1..=255)? as u8,
+            (Family::V4, V4, libc::IP_TTL) => header.hops = int(1..=255)? as u8,
             (Family::V4, V4, libc::IP_TOS) => {
-                envelope.class = if let [class] = *data { class } else { int(0..=255)? as u8 }
+                header.class = if let [class] = *data { class } else { int(0..=255)? as u8 }
             }
             (Family::V6, V6, libc::IPV6_HOPLIMIT | libc::IPV6_2292HOPLIMIT) => {
-                envelope.hops = int(-1..=255)?.try_into().unwrap_or(envelope.hops);
+                header.hops = int(-1..=255)?.try_into().unwrap_or(header.hops);
             }
-            (Family::V6, V6, libc::IPV6_TCLASS) => envelope.class = int(-1..=255)?.try_into().unwrap_or(envelope.class),
+            (Family::V6, V6, libc::IPV6_TCLASS) => header.class = int(-1..=255)?.try_into().unwrap_or(header.class),
             // These shape headers that do not exist here.
             (Family::V4, V4, libc::IP_RETOPTS) => {}
             (Family::V6, V6, libc::IPV6_FLOWINFO | libc::IPV6_DONTFRAG | libc::IPV6_HOPOPTS..=libc::IPV6_DSTOPTS) => {}
@@ -131,14 +131,14 @@ pub fn apply(network: Network, control: &[u8], plan: &mut Plan) -> Result<()> {
     Ok(())
 }
 
-fn set_source(network: Network, envelope: &mut Envelope, ip: IpAddr) -> Result<()> {
+fn set_source(network: Network, header: &mut Header, ip: IpAddr) -> Result<()> {
     match network.subnet.scope(ip) {
         Scope::Wildcard => Ok(()),
-        _ if Family::of(ip) != envelope.flow.to.family() => Err(EINVAL),
+        _ if Family::of(ip) != header.flow.to.family() => Err(EINVAL),
         Scope::Broadcast | Scope::Multicast => Err(EINVAL),
         _ if !network.has(ip) => Err(if ip.is_ipv4() { ENETUNREACH } else { EINVAL }),
         _ => {
-            envelope.flow.from.ip = ip;
+            header.flow.from.ip = ip;
             Ok(())
         }
     }

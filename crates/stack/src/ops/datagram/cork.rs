@@ -43,7 +43,7 @@ fn add_among(
     Change::of(socket).flag(Flags::HOLDS_PART, more).commit(socket)?;
     data.check()?;
     let total =
-        Some(len.saturating_add(data.len())).filter(|&total| total <= largest_datagram(plan.envelope.flow.to.family()));
+        Some(len.saturating_add(data.len())).filter(|&total| total <= largest_datagram(plan.header.flow.to.family()));
     data.copy_to(bytes.get_mut(len..total.ok_or(EMSGSIZE)?).ok_or(ENOBUFS)?);
     let parts = (plan, bytes, len + data.len());
     if !more {

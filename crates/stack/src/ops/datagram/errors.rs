@@ -3,20 +3,20 @@
 use core::ffi::c_int;
 
 use libc::{IPPROTO_IP, IPPROTO_IPV6, MSG_CTRUNC, MSG_ERRQUEUE, MSG_TRUNC};
-use wire::annex::{Annex, Key};
 use wire::bytes::Reader;
 use wire::control::Writer;
+use wire::extended::{ExtendedState, Key};
 use wire::tag::Pending;
 use wire::{Address, Buffer, Family, sockaddr};
 
-use super::notice;
+use super::error_wakeup;
 use crate::ops::message::Arrival;
 use crate::socket::{Change, Socket};
 use crate::sys::errno::EAGAIN;
 use crate::sys::user::{Data, Room};
-use crate::sys::{Result, section};
+use crate::sys::{Result, signal_free};
 
-/// The queue shares the annex with the options, and must leave them room.
+/// The queue shares the extended state with the options, and must leave them room.
 const MOST_ENTRIES: usize = 4;
 const MOST_PAYLOAD: usize = 96;
 
@@ -25,55 +25,60 @@ fn option(family: Family) -> (c_int, c_int) {
     if family == Family::V4 { (IPPROTO_IP, libc::IP_RECVERR) } else { (IPPROTO_IPV6, libc::IPV6_RECVERR) }
 }
 
-fn entries(annex: &Annex) -> impl Iterator<Item = &[u8]> {
-    annex.entries().filter(|entry| entry.0 == Key::REFUSED).map(|entry| entry.1)
+fn entries(extended: &ExtendedState) -> impl Iterator<Item = &[u8]> {
+    extended.entries().filter(|entry| entry.0 == Key::REFUSED).map(|entry| entry.1)
 }
 
-/// Makes the refusal of `data` the pending error if it came from the peer or the socket asks for all, and then queues it too.
+/// Makes the refusal of `data` the pending error if it came from the peer or the socket asks for all, and then queues
+/// it too.
 pub fn note_refusal(socket: &mut Socket, to: Address, data: Data<'_>, from_peer: bool) -> Result<()> {
     let (level, name) = option(to.family());
     let mut change = Change::of(socket);
     change.pending(Pending::Refused);
     if socket.option(level, name).is_some() {
-        let (mut entry, mut spare) = (Buffer::<{ 18 + MOST_PAYLOAD }>::new(), [0; MOST_PAYLOAD]);
+        let mut entry = Buffer::<{ 18 + MOST_PAYLOAD }>::new();
+        let mut spare = [0; MOST_PAYLOAD];
         entry.put_address(to).put(data.bytes(0..data.len().min(MOST_PAYLOAD), &mut spare));
-        change.commit_with(socket, &mut |annex| {
-            Ok(_ = entries(annex).count() < MOST_ENTRIES && annex.push(Key::REFUSED, &entry))
+        change.commit_with(socket, &mut |extended| {
+            Ok(_ = entries(extended).count() < MOST_ENTRIES && extended.push(Key::REFUSED, &entry))
         })?;
     } else if from_peer {
         change.commit(socket)?;
     } else {
         return Ok(());
     }
-    notice::post(socket);
+    error_wakeup::post(socket);
     Ok(())
 }
 
 /// A receive with `MSG_ERRQUEUE`.
 #[cold]
 pub fn receive(socket: &mut Socket, room: Room<'_>, control: &mut [u8]) -> Result<Arrival> {
-    section::run(|| take_oldest(socket, room, control))
+    signal_free::run(|| take_oldest(socket, room, control))
 }
 
 fn take_oldest(socket: &mut Socket, room: Room<'_>, control: &mut [u8]) -> Result<Arrival> {
     let mut taken = None;
-    Change::of(socket).commit_with(socket, &mut |annex| {
-        let mut oldest = Reader(entries(annex).next().ok_or(EAGAIN)?);
-        let (to, len, whole) = (oldest.address().ok_or(EAGAIN)?, room.fill(oldest.0)?, oldest.0.len());
-        let mut rest = annex.without(|key, _| key == Key::REFUSED);
-        entries(annex).skip(1).for_each(|entry| _ = rest.push(Key::REFUSED, entry));
-        *annex = rest;
-        let _: () = taken = Some((to, len, whole, entries(annex).next().is_some()));
+    Change::of(socket).commit_with(socket, &mut |extended| {
+        let mut oldest = Reader(entries(extended).next().ok_or(EAGAIN)?);
+        let to = oldest.address().ok_or(EAGAIN)?;
+        let len = room.fill(oldest.0)?;
+        let whole = oldest.0.len();
+        let mut rest = extended.without(|key, _| key == Key::REFUSED);
+        entries(extended).skip(1).for_each(|entry| _ = rest.push(Key::REFUSED, entry));
+        *extended = rest;
+        taken = Some((to, len, whole, entries(extended).next().is_some()));
         Ok(())
     })?;
     let (to, len, whole, more) = taken.ok_or(EAGAIN)?;
     // The pending error is always that of the next entry.
     Change::of(socket).pending(if more { Pending::Refused } else { Pending::None }).commit(socket)?;
     if !more {
-        notice::withdraw(socket.fd);
+        error_wakeup::withdraw(socket.fd);
     }
 
-    let (family, mut out) = (socket.tag.family, Writer { buffer: control, used: 0, truncated: false });
+    let family = socket.tag.family;
+    let mut out = Writer { buffer: control, used: 0, truncated: false };
     let (level, kind) = option(family);
     out.put(level, kind, &port_unreachable(to, family));
     let flags = MSG_ERRQUEUE | if len < whole { MSG_TRUNC } else { 0 } | if out.truncated { MSG_CTRUNC } else { 0 };

@@ -3,8 +3,8 @@
 pub mod connect;
 mod control;
 mod cork;
+pub mod error_wakeup;
 pub mod errors;
-pub mod notice;
 mod plan;
 pub mod receive;
 pub mod send;

@@ -1,7 +1,7 @@
 //! Planning a send: all of Linux's rules for what a message may be and where it goes. It makes no system call.
 
 use wire::frame::largest_datagram;
-use wire::label::Envelope;
+use wire::label::Header;
 use wire::sockaddr::{self, AF_INET, AF_INET6, AF_UNSPEC};
 use wire::tag::Flags;
 use wire::{Address, Family};
@@ -49,13 +49,15 @@ pub fn plan(socket: &Snapshot, message: &Outgoing<'_>) -> Result<Plan> {
     let eventful =
         socket.has_error || socket.tag.has(Flags::CORK | Flags::HOLDS_PART | Flags::PORT_RELEASED | Flags::EXPOSED);
     let whole = plan.segment == 0 && message.flags & libc::MSG_MORE == 0;
-    plan.direct = (whole && !eventful).then(|| socket.sender.direct(&plan.envelope, message.data.len())).flatten();
+    plan.direct = (whole && !eventful).then(|| socket.sender.direct(&plan.header, message.data.len())).flatten();
     Ok(plan)
 }
 
 #[inline(never)]
 fn apply_rules(socket: &Snapshot, message: &Outgoing<'_>) -> Result<Plan> {
-    let (network, name, len) = (socket.sender.network, socket.reach.name, message.data.len());
+    let network = socket.sender.network;
+    let name = socket.reach.name;
+    let len = message.data.len();
     let to = destination(socket, message.to);
     // In the kernel's order: for IPv4 these two come before a bad address.
     let over_ipv4 = socket.tag.family == Family::V4 || to.is_ok_and(|to| to.ip.is_ipv4());
@@ -70,7 +72,7 @@ fn apply_rules(socket: &Snapshot, message: &Outgoing<'_>) -> Result<Plan> {
     let hops = if flow.to.ip.is_multicast() { marks.multicast_hops } else { marks.hops };
     let mut plan = Plan {
         settings: network.settings,
-        envelope: Envelope { flow, hops, class: marks.class, capture: socket.sender.capture },
+        header: Header { flow, hops, class: marks.class, capture: socket.sender.capture },
         segment: socket.segment,
         direct: None,
     };

@@ -3,14 +3,14 @@
 use core::ffi::c_int;
 
 use libc::{MSG_OOB, MSG_PEEK, MSG_TRUNC};
-use wire::label::{self, Envelope, Label};
+use wire::label::{self, Header, Label};
 use wire::sockaddr::{self, Sockaddr};
 use wire::tag::{Flags, Pending};
 
-use super::{control, notice, snapshot};
+use super::{control, error_wakeup, snapshot};
 use crate::capture;
-use crate::net::deliver::NOTICE;
-use crate::net::{hints, overflow};
+use crate::net::deliver::ERROR_WAKEUP;
+use crate::net::{overflow, shared_state};
 use crate::ops::error;
 use crate::ops::message::Arrival;
 use crate::ops::outcome::{Outcome, ours};
@@ -122,7 +122,7 @@ impl Receiver {
     fn prepare(&mut self) -> Outcome<()> {
         self.snapshot = snapshot::current(self.fd)?;
         if self.snapshot.as_ref().is_some_and(|snapshot| snapshot.tag.pending != Pending::None) {
-            error::report(&mut ours(self.fd)?).inspect_err(|_| notice::withdraw(self.fd))?;
+            error::report(&mut ours(self.fd)?).inspect_err(|_| error_wakeup::withdraw(self.fd))?;
         }
         self.refill(false);
         Ok(())
@@ -162,16 +162,20 @@ impl Receiver {
         control: &mut [u8],
         recorded: Option<Room<'_>>,
     ) -> Option<Arrival> {
-        let (snapshot, sender) = (self.snapshot.as_ref()?, taken.sender.path());
-        let (envelope, original) = read_envelope(snapshot, sender)?;
-        // A sender of format 1 tells of an overflow in hints of its own, or if those are out of reach, not at all.
-        let untold =
-            !original && !label::keeps_hints(sender) && (hints::format_1().is_none(), hints::join_format_1()).0;
+        let snapshot = self.snapshot.as_ref()?;
+        let sender = taken.sender.path();
+        let (header, original) = read_header(snapshot, sender)?;
+        // A sender of format 1 tells of an overflow in shared state of its own, or if that is out of reach, not at all.
+        let untold = !original
+            && !label::keeps_shared_state(sender)
+            && (shared_state::format_1().is_none(), shared_state::join_format_1()).0;
         if untold {
             self.refill(true);
         }
-        recorded.into_iter().for_each(|whole| record(snapshot, &envelope, whole, taken.received.len));
-        let from = sockaddr::write(envelope.flow.from, snapshot.tag.family);
+        if let Some(whole) = recorded {
+            record(snapshot, &header, whole, taken.received.len);
+        }
+        let from = sockaddr::write(header.flow.from, snapshot.tag.family);
         let is_timed = table::arrival::note(self.fd);
         let uneventful =
             !untold && !is_timed && !snapshot.overflow && snapshot.wants == 0 && snapshot.tag.pending == Pending::None;
@@ -180,15 +184,15 @@ impl Receiver {
         {
             table::plan::remember_receive(self.fd, LastReceive { generation, sender: taken.sender, from });
         }
-        Some(control::report(snapshot, &envelope, control, arrival(taken.received, from, room, flags)))
+        Some(control::report(snapshot, &header, control, arrival(taken.received, from, room, flags)))
     }
 }
 
 /// What the IP header would have said, and whether the sender is the C original.
 #[inline]
-fn read_envelope(snapshot: &Snapshot, sender: &[u8]) -> Option<(Envelope, bool)> {
+fn read_header(snapshot: &Snapshot, sender: &[u8]) -> Option<(Header, bool)> {
     let (name, capture) = match Label::parse(sender)? {
-        Label::Courier(envelope) => return (envelope.capture != NOTICE).then_some((envelope, false)),
+        Label::OneShot(header) => return (header.capture != ERROR_WAKEUP).then_some((header, false)),
         Label::File { name, capture } => (name, capture),
         Label::Client(_) => return None,
     };
@@ -204,17 +208,17 @@ fn read_envelope(snapshot: &Snapshot, sender: &[u8]) -> Option<(Envelope, bool)>
         Some(peer) if capture.is_none() && !peer.accepts(flow.from) => return None,
         _ => {}
     }
-    Some((Envelope::plain(flow, capture.unwrap_or(0)), capture.is_none()))
+    Some((Header::plain(flow, capture.unwrap_or(0)), capture.is_none()))
 }
 
 #[inline]
-fn record(snapshot: &Snapshot, envelope: &Envelope, room: Room<'_>, len: usize) {
+fn record(snapshot: &Snapshot, header: &Header, room: Room<'_>, len: usize) {
     let settings = snapshot.sender.network.settings;
-    let recorded = || envelope.capture != 0 && envelope.capture == capture::last_id(settings);
+    let recorded = || header.capture != 0 && header.capture == capture::last_id(settings);
     if !recorded() {
         // Opening the file may show that it is another than we remembered.
         capture::record(settings, |capture| {
-            capture.filter(|_| !recorded()).map(|it| it.datagram(envelope, room.data(), len.min(room.data().len())))
+            capture.filter(|_| !recorded()).map(|it| it.datagram(header, room.data(), len.min(room.data().len())))
         });
     }
 }

@@ -5,18 +5,18 @@
 
 use wire::Family;
 use wire::frame::largest_datagram;
-use wire::label::Envelope;
+use wire::label::Header;
 use wire::sockaddr::Sockaddr;
 use wire::tag::{Flags, Kind, Pending};
 use wire::variable::Quirks;
 
 use super::plan::plan;
-use super::{connect, cork, errors, notice, snapshot};
+use super::{connect, cork, error_wakeup, errors, snapshot};
 use crate::capture::{self, quick};
 use crate::log::log;
 use crate::net::deliver::{Delivery, Sender};
 use crate::net::directory::Directory;
-use crate::net::hints;
+use crate::net::shared_state;
 use crate::ops::message::Outgoing;
 use crate::ops::outcome::{Outcome, ours};
 use crate::ops::{error, lifecycle, quic};
@@ -25,7 +25,7 @@ use crate::sys::errno::{EAGAIN, ECONNREFUSED, EINVAL, EPIPE};
 use crate::sys::memory::Scratch;
 use crate::sys::socket::{self, UnixAddress};
 use crate::sys::user::Data;
-use crate::sys::{Fd, Result, call, section};
+use crate::sys::{Fd, Result, call, signal_free};
 use crate::table;
 use crate::table::plan::{LastSend, Plan};
 use crate::table::snapshot::Snapshot;
@@ -51,7 +51,7 @@ pub fn direct_address(fd: Fd, message: &Outgoing<'_>) -> Option<UnixAddress> {
 #[inline(always)]
 fn with_plan_from_memory<T>(fd: Fd, message: &Outgoing<'_>, work: impl FnOnce(&Plan) -> T) -> Option<T> {
     let fits = |last: &LastSend| {
-        hints::keep_fresh(Directory::at(last.plan.settings.directory));
+        shared_state::keep_fresh(Directory::at(last.plan.settings.directory));
         let current = last.generation.is_current()
             && last.plan.direct.as_ref().is_some_and(|direct| direct.generation.is_current());
         current
@@ -93,16 +93,16 @@ fn keep(fd: Fd, message: &Outgoing<'_>, last: &Option<LastSend>) {
 #[inline(always)]
 fn carry_out(fd: Fd, plan: &Plan, data: Data<'_>, sender: Option<&Sender>) -> Result<Delivery> {
     match plan.settings.capture {
-        None => deliver(fd, plan, &Envelope { capture: 0, ..plan.envelope }, data, sender),
+        None => deliver(fd, plan, &Header { capture: 0, ..plan.header }, data, sender),
         Some(_) => deliver_and_record(fd, plan, data, sender),
     }
 }
 
 #[inline(always)]
-fn deliver(fd: Fd, plan: &Plan, envelope: &Envelope, data: Data<'_>, sender: Option<&Sender>) -> Result<Delivery> {
+fn deliver(fd: Fd, plan: &Plan, header: &Header, data: Data<'_>, sender: Option<&Sender>) -> Result<Delivery> {
     match (sender, &plan.direct) {
-        (Some(sender), _) => sender.deliver(envelope, data),
-        (None, Some(direct)) if envelope.capture == plan.envelope.capture => {
+        (Some(sender), _) => sender.deliver(header, data),
+        (None, Some(direct)) if header.capture == plan.header.capture => {
             socket::send_to(fd, data, &direct.to).map(|()| Delivery::Sent)
         }
         (None, _) => Err(EAGAIN),
@@ -113,17 +113,20 @@ fn deliver(fd: Fd, plan: &Plan, envelope: &Envelope, data: Data<'_>, sender: Opt
 #[inline(never)]
 fn deliver_and_record(fd: Fd, plan: &Plan, data: Data<'_>, sender: Option<&Sender>) -> Result<Delivery> {
     let direct =
-        plan.direct.as_ref().filter(|_| sender.is_none() && capture::last_id(plan.settings) == plan.envelope.capture);
+        plan.direct.as_ref().filter(|_| sender.is_none() && capture::last_id(plan.settings) == plan.header.capture);
     if let Some(sent) = direct
-        .and_then(|direct| quick::record(plan.settings, &plan.envelope, data, || socket::send_to(fd, data, &direct.to)))
+        .and_then(|direct| quick::record(plan.settings, &plan.header, data, || socket::send_to(fd, data, &direct.to)))
     {
         return sent.map(|()| Delivery::Sent);
     }
     capture::record(plan.settings, |capture| {
-        let envelope =
-            Envelope { capture: if capture.is_some() { capture::last_id(plan.settings) } else { 0 }, ..plan.envelope };
-        deliver(fd, plan, &envelope, data, sender)
-            .inspect(|_| capture.into_iter().for_each(|capture| capture.datagram(&envelope, data, data.len())))
+        let header =
+            Header { capture: if capture.is_some() { capture::last_id(plan.settings) } else { 0 }, ..plan.header };
+        let delivery = deliver(fd, plan, &header, data, sender)?;
+        if let Some(capture) = capture {
+            capture.datagram(&header, data, data.len());
+        }
+        Ok(delivery)
     })
 }
 
@@ -131,7 +134,7 @@ fn deliver_and_record(fd: Fd, plan: &Plan, data: Data<'_>, sender: Option<&Sende
 pub fn send_afresh(fd: Fd, message: &Outgoing<'_>) -> Outcome<usize> {
     let socket = &mut ours(fd)?;
     if socket.tag.kind == Kind::Udp {
-        section::run(|| plan_and_send(socket, message))?;
+        signal_free::run(|| plan_and_send(socket, message))?;
     }
     // It may have become a QUIC socket's client just now.
     Ok(if socket.tag.kind == Kind::Udp { message.data.len() } else { quic::send(socket, message)? })
@@ -146,7 +149,7 @@ fn plan_and_send(socket: &mut Socket, message: &Outgoing<'_>) -> Result<()> {
     let admit = |socket: &mut Socket| match plan(snapshot, message) {
         Ok(plan) if early && is_to_peer(snapshot, &plan) => Ok(plan),
         planned @ (Ok(_) | Err(EPIPE)) => {
-            error::report(socket).inspect_err(|_| notice::withdraw(socket.fd)).and(planned)
+            error::report(socket).inspect_err(|_| error_wakeup::withdraw(socket.fd)).and(planned)
         }
         Err(errno) => Err(errno),
     };
@@ -162,12 +165,14 @@ fn plan_and_send(socket: &mut Socket, message: &Outgoing<'_>) -> Result<()> {
 }
 
 fn is_to_peer(snapshot: &Snapshot, plan: &Plan) -> bool {
-    snapshot.peer.is_some_and(|peer| peer.accepts(plan.envelope.flow.to))
+    snapshot.peer.is_some_and(|peer| peer.accepts(plan.header.flow.to))
 }
 
 /// Sends `data` as planned, and deals with a refusal, which the C original tells `early`.
 fn dispatch(socket: &mut Socket, snapshot: &Snapshot, plan: &Plan, data: Data<'_>, early: bool) -> Result<()> {
-    let (fd, flow, to_peer) = (socket.fd, plan.envelope.flow, is_to_peer(snapshot, plan));
+    let fd = socket.fd;
+    let flow = plan.header.flow;
+    let to_peer = is_to_peer(snapshot, plan);
     // The peer may have restarted since the socket was really connected to it.
     connect::pin(socket);
     let one = |data: Data<'_>| carry_out(fd, plan, data, Some(&snapshot.sender));
@@ -184,7 +189,7 @@ fn dispatch(socket: &mut Socket, snapshot: &Snapshot, plan: &Plan, data: Data<'_
     }
     if delivery == Delivery::Sent {
         if socket.tag.pending != Pending::None {
-            Change::of(socket).pending(Pending::None).commit(socket).map(|()| notice::withdraw(fd))?;
+            Change::of(socket).pending(Pending::None).commit(socket).map(|()| error_wakeup::withdraw(fd))?;
         }
         return Ok(());
     }

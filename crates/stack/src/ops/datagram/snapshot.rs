@@ -1,6 +1,6 @@
 //! Reading a UDP socket from the kernel, into the snapshot on which its sends, receives and events rest.
 
-use wire::annex::{Annex, Key};
+use wire::extended::{ExtendedState, Key};
 use wire::kernel::{LEAST_QUEUE, WRITABLE_PART};
 use wire::label::DEFAULT_HOPS;
 use wire::tag::{Kind, Pending};
@@ -12,7 +12,7 @@ use crate::net::generation::Generation;
 use crate::net::overflow;
 use crate::ops::outcome::{Outcome, ours};
 use crate::socket::{Socket, buffers};
-use crate::sys::{Fd, Lookup, process, section};
+use crate::sys::{Fd, Lookup, process, signal_free};
 use crate::table::snapshot::{self, Marks, Snapshot};
 
 /// So many receivers may each leave a full queue unread, and the kernel still finds the sender writable.
@@ -29,31 +29,33 @@ pub fn current(fd: Fd) -> Outcome<Option<Snapshot>> {
 
 #[inline(never)]
 pub fn fresh(socket: &Socket) -> Lookup<Snapshot> {
-    section::run(|| {
+    signal_free::run(|| {
         let Some((name, capture)) = socket.label() else { return Ok(None) };
         // A name never changes, but all else must be read after the generation.
         let generation = Generation::read(socket.network().directory(), name.port, Access::Create);
         let socket = socket.again()?;
-        let (network, annex) = (socket.network(), socket.in_annex(|annex| Some(annex.clone())).unwrap_or_default());
+        let network = socket.network();
+        let extended = socket.in_extended(|extended| Some(extended.clone())).unwrap_or_default();
         let largest_bare =
             (buffers::widen(socket.fd) / (WRITABLE_PART * LEAST_QUEUE * DEAF_RECEIVERS) as u32).max(1500);
-        let (v4, v6) = (libc::IPPROTO_IP, libc::IPPROTO_IPV6);
+        let v4 = libc::IPPROTO_IP;
+        let v6 = libc::IPPROTO_IPV6;
         let snapshot = Snapshot {
             sender: Sender { network, name, capture, largest_bare },
             generation,
             tag: *socket.tag,
-            reach: socket.member_at(name, socket.bound_ip(Some(name))).reach(),
+            reach: socket.binding_at(name, socket.bound_ip(Some(name))).reach(),
             ip: socket.local().ip,
             peer: socket.peer(),
             marks: [
-                marks(&annex, v4, [libc::IP_TTL, libc::IP_MULTICAST_TTL, libc::IP_TOS]),
-                marks(&annex, v6, [libc::IPV6_UNICAST_HOPS, libc::IPV6_MULTICAST_HOPS, libc::IPV6_TCLASS]),
+                marks(&extended, v4, [libc::IP_TTL, libc::IP_MULTICAST_TTL, libc::IP_TOS]),
+                marks(&extended, v6, [libc::IPV6_UNICAST_HOPS, libc::IPV6_MULTICAST_HOPS, libc::IPV6_TCLASS]),
             ],
-            wants: control::wants(&annex),
-            segment: annex.int(Key::option(libc::IPPROTO_UDP, libc::UDP_SEGMENT)).unwrap_or(0) as u16,
+            wants: control::wants(&extended),
+            segment: extended.int(Key::option(libc::IPPROTO_UDP, libc::UDP_SEGMENT)).unwrap_or(0) as u16,
             // In doubt there is one, and the receive that goes for it says what is wrong.
             overflow: overflow::exists(network, name).unwrap_or(true),
-            has_error: socket.tag.pending != Pending::None || annex.get(Key::REFUSED).is_some(),
+            has_error: socket.tag.pending != Pending::None || extended.get(Key::REFUSED).is_some(),
         };
         if socket.tag.kind == Kind::Udp && process::owns_memory() {
             snapshot::remember(socket.fd, &snapshot);
@@ -62,8 +64,8 @@ pub fn fresh(socket: &Socket) -> Lookup<Snapshot> {
     })
 }
 
-fn marks(annex: &Annex, level: i32, [hops, multicast_hops, class]: [i32; 3]) -> Marks {
-    let number = |name, default: u8| annex.int(Key::option(level, name)).map_or(default, |value| value as u8);
+fn marks(extended: &ExtendedState, level: i32, [hops, multicast_hops, class]: [i32; 3]) -> Marks {
+    let number = |name, default: u8| extended.int(Key::option(level, name)).map_or(default, |value| value as u8);
     Marks { hops: number(hops, DEFAULT_HOPS), multicast_hops: number(multicast_hops, 1), class: number(class, 0) }
 }
 

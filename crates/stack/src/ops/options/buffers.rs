@@ -3,7 +3,7 @@
 use core::ffi::c_int;
 
 use libc::{SO_RCVBUF, SO_SNDBUF, SOL_SOCKET};
-use wire::annex::Key;
+use wire::extended::Key;
 use wire::tag::{Flags, Kind};
 
 use crate::socket::buffers::{self, NARROW};

@@ -10,7 +10,7 @@ use wire::tag::{Flags, Kind, Phase};
 use super::buffers;
 use super::table::{LAN_INTERFACES, Value, int};
 use crate::config;
-use crate::ops::datagram::notice;
+use crate::ops::datagram::error_wakeup;
 use crate::ops::stream::{reset, state};
 use crate::ops::{address, error};
 use crate::socket::Socket;
@@ -73,7 +73,7 @@ fn identity(kind: Kind) -> (c_int, c_int) {
 pub fn take_error(socket: &mut Socket) -> Option<Errno> {
     match socket.tag.kind {
         Kind::Tcp => reset::take_error(socket),
-        Kind::Udp => error::report(socket).err().inspect(|_| notice::withdraw(socket.fd)),
+        Kind::Udp => error::report(socket).err().inspect(|_| error_wakeup::withdraw(socket.fd)),
         _ => socket::number_option(socket.fd, libc::SO_ERROR).ok().map(|error| Errno(error as c_int)),
     }
 }
@@ -83,7 +83,8 @@ pub fn take_error(socket: &mut Socket) -> Option<Errno> {
 fn packet_info(socket: &Socket, level: c_int) -> Value {
     let (asking, kind) =
         if level == IP { (libc::IP_PKTINFO, libc::IP_PKTINFO) } else { (libc::IPV6_RECVPKTINFO, libc::IPV6_PKTINFO) };
-    let (mut buffer, ip) = ([0; 40], socket.local().ip);
+    let mut buffer = [0; 40];
+    let ip = socket.local().ip;
     let mut out = Writer { buffer: &mut buffer, used: 0, truncated: false };
     if socket.option(level, asking).is_some() {
         out.put(
@@ -108,7 +109,8 @@ fn tcp_info(socket: &Socket) -> Value {
         (1_000_000, 0, 536, 0, 250_000)
     };
     let mut info = Value::of(&[state::of(socket) as u8, 0, 0, 0, 0, 0, 0, 0]);
-    let (unused, window) = ([0; 9], 10);
+    let unused = [0; 9];
+    let window = 10;
     let fields = [rto, ato, size, size].into_iter().chain(unused).chain([
         MTU - 1,
         MTU,
@@ -125,7 +127,8 @@ fn tcp_info(socket: &Socket) -> Value {
     *info.put(&[0; 280])
 }
 
-/// Replaces the ids in the `ucred` that `SO_PEERCRED` gave for the program's own Unix socket `fd`, if that is asked for.
+/// Replaces the ids in the `ucred` that `SO_PEERCRED` gave for the program's own Unix socket `fd`, if that is asked
+/// for.
 pub fn fake_peer_credentials(fd: Fd, credentials: &mut [u8]) {
     let Some((_, ids)) = credentials.split_first_chunk_mut::<4>() else { return };
     let unix = || socket::number_option(fd, libc::SO_DOMAIN) == Ok(libc::AF_UNIX as u64);

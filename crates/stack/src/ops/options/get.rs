@@ -4,7 +4,7 @@ use core::ffi::c_int;
 
 use libc::{IPPROTO_IP as IP, SOL_SOCKET as SOCKET};
 use wire::Family;
-use wire::annex::Key;
+use wire::extended::Key;
 
 use super::computed;
 use super::table::{self, Store, Value, has_level, int};
@@ -35,7 +35,7 @@ fn look_up(socket: &mut Socket, level: c_int, name: c_int, room: usize) -> Resul
             Store::Inverse(flag) => int((!socket.tag.has(flag)).into()),
             Store::Number(default) => int(socket.option(level, name).unwrap_or(default)),
             Store::Bytes(_, default) => socket
-                .in_annex(|annex| annex.get(Key::option(level, name)).map(Value::of))
+                .in_extended(|extended| extended.get(Key::option(level, name)).map(Value::of))
                 .unwrap_or(Value::of(default)),
             Store::Nowhere if (level, name) == (SOCKET, libc::SO_GET_FILTER) => Value::new(),
             Store::Nowhere => return Err(ENOPROTOOPT),

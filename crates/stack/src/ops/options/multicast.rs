@@ -4,9 +4,9 @@ use core::ffi::c_int;
 use core::net::{IpAddr, Ipv4Addr};
 
 use libc::{IPPROTO_IP as IP, IPPROTO_IPV6 as IPV6};
-use wire::annex::Key;
+use wire::binding::Membership;
 use wire::bytes::Reader;
-use wire::member::Membership;
+use wire::extended::Key;
 use wire::tag::Kind;
 use wire::{Buffer, Family, Scope, sockaddr};
 
@@ -65,16 +65,20 @@ fn parse(request: Request, family: Family, fields: &mut Reader<'_>) -> Option<(M
     };
     let (group, source, index, address): (IpAddr, _, _, _) = match request {
         Request::IpMreq => {
-            let (group, address) = (v4(fields)?, v4(fields)?);
+            let group = v4(fields)?;
+            let address = v4(fields)?;
             (group.into(), None, fields.int().unwrap_or(0), address)
         }
         Request::IpMreqSource => {
-            let (group, address) = (v4(fields)?, v4(fields)?);
+            let group = v4(fields)?;
+            let address = v4(fields)?;
             (group.into(), Some(v4(fields)?.into()), 0, address)
         }
         Request::Ipv6Mreq => (fields.ip().filter(IpAddr::is_ipv6)?, None, fields.int()?, Ipv4Addr::UNSPECIFIED),
         Request::GroupReq | Request::GroupSourceReq => {
-            let (index, _padding, group) = (fields.int()?, fields.int()?, stored(fields)?);
+            let index = fields.int()?;
+            let _padding = fields.int()?;
+            let group = stored(fields)?;
             let source = if matches!(request, Request::GroupReq) { None } else { Some(stored(fields)?) };
             (group, source, index, Ipv4Addr::UNSPECIFIED)
         }
@@ -83,14 +87,14 @@ fn parse(request: Request, family: Family, fields: &mut Reader<'_>) -> Option<(M
 }
 
 fn apply(socket: &mut Socket, join: bool, entry: &[u8]) -> Result<()> {
-    Change::of(socket).commit_with(socket, &mut |annex| {
+    Change::of(socket).commit_with(socket, &mut |extended| {
         let is_it = |key: Key, value: &[u8]| key == Key::MEMBERSHIP && value == entry;
-        let joined = annex.entries().any(|(key, value)| is_it(key, value));
-        *annex = annex.without(is_it);
+        let joined = extended.entries().any(|(key, value)| is_it(key, value));
+        *extended = extended.without(is_it);
         match (join, joined) {
             (true, true) => Err(EADDRINUSE),
             (false, false) => Err(EADDRNOTAVAIL),
-            (true, false) if !annex.push(Key::MEMBERSHIP, entry) => Err(ENOBUFS),
+            (true, false) if !extended.push(Key::MEMBERSHIP, entry) => Err(ENOBUFS),
             _ => Ok(()),
         }
     })

@@ -3,8 +3,8 @@
 use core::ffi::c_int;
 
 use libc::{IPPROTO_IP as IP, IPPROTO_IPV6 as IPV6, IPPROTO_TCP as TCP, IPPROTO_UDP as UDP, SOL_SOCKET as SOCKET};
-use wire::annex::{Annex, Key};
 use wire::bytes::Reader;
+use wire::extended::{ExtendedState, Key};
 use wire::tag::{Flags, Kind};
 use wire::variable::Quirks;
 
@@ -13,11 +13,11 @@ use super::{buffers, multicast};
 use crate::log::log;
 use crate::ops::datagram;
 use crate::ops::message::Outgoing;
-use crate::ops::stream::patience;
+use crate::ops::stream::timeouts;
 use crate::socket::{Change, Socket};
 use crate::sys::errno::{EINVAL, ENOBUFS, ENODEV, ENOENT, ENOPROTOOPT};
 use crate::sys::user::Data;
-use crate::sys::{Result, section, socket};
+use crate::sys::{Result, signal_free, socket};
 use crate::table::interest;
 
 pub fn set(socket: &mut Socket, level: c_int, name: c_int, given: &[u8]) -> Result<()> {
@@ -27,7 +27,7 @@ pub fn set(socket: &mut Socket, level: c_int, name: c_int, given: &[u8]) -> Resu
             log!(WARN, "setsockopt", "level {level} has no option {name}; SOCKET_WRAPPER_QUIRKS=all would accept it");
             Err(ENOPROTOOPT)
         }
-        outcome => outcome.map(|()| patience::after_option(socket, level, name)),
+        outcome => outcome.map(|()| timeouts::after_option(socket, level, name)),
     }
 }
 
@@ -70,7 +70,7 @@ fn set_as_linux(socket: &mut Socket, level: c_int, name: c_int, given: &[u8]) ->
             annotate(socket, level, name, Some(&number.to_ne_bytes()[..]).filter(|_| number != default))
         }
         Store::Bytes(most, default) => {
-            section::run(|| annotate(socket, level, name, Some(&*padded(name, given, most, default.len())?)))
+            signal_free::run(|| annotate(socket, level, name, Some(&*padded(name, given, most, default.len())?)))
         }
         Store::Nowhere => Ok(()),
     }
@@ -78,7 +78,7 @@ fn set_as_linux(socket: &mut Socket, level: c_int, name: c_int, given: &[u8]) ->
 
 #[inline(never)]
 fn annotate(socket: &mut Socket, level: c_int, name: c_int, value: Option<&[u8]>) -> Result<()> {
-    if value.is_none() && !socket.tag.has(Flags::HAS_ANNEX) {
+    if value.is_none() && !socket.tag.has(Flags::HAS_EXTENDED) {
         return Ok(());
     }
     let mut change = Change::of(socket);
@@ -86,9 +86,9 @@ fn annotate(socket: &mut Socket, level: c_int, name: c_int, value: Option<&[u8]>
         change.flag(Flags::PARTICULAR, true);
     }
     let purges = matches!((level, name), (IP, libc::IP_RECVERR) | (IPV6, libc::IPV6_RECVERR)) && value.is_none();
-    change.commit_with(socket, &mut |annex: &mut Annex| {
-        *annex = annex.without(|key, _| purges && key == Key::REFUSED);
-        annex.set(Key::option(level, name), value).then_some(()).ok_or(ENOBUFS)
+    change.commit_with(socket, &mut |extended: &mut ExtendedState| {
+        *extended = extended.without(|key, _| purges && key == Key::REFUSED);
+        extended.set(Key::option(level, name), value).then_some(()).ok_or(ENOBUFS)
     })
 }
 

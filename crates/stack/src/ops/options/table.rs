@@ -18,9 +18,9 @@ pub enum Store {
     Flag(Flags),
     /// A bit of the tag that is set when the option is off.
     Inverse(Flags),
-    /// A number in the annex, and its default.
+    /// A number in the extended state, and its default.
     Number(c_int),
-    /// Up to so many bytes in the annex, and their default.
+    /// Up to so many bytes in the extended state, and their default.
     Bytes(usize, &'static [u8]),
     /// Accepted, and has no effect.
     Nowhere,
@@ -120,7 +120,7 @@ static KNOWN: &[Known] = &[
     flag(SOCKET, libc::SO_REUSEPORT, Flags::REUSE_PORT),
     flag(SOCKET, libc::SO_KEEPALIVE, Flags::KEEP_ALIVE),
     flag(SOCKET, libc::SO_BROADCAST, Flags::BROADCAST),
-    // On a Unix socket these would do something, or disturb the tag and the annex.
+    // On a Unix socket these would do something, or disturb the tag and the extended state.
     switch(SOCKET, libc::SO_PASSCRED),
     switch(SOCKET, libc::SO_PASSSEC),
     switch(SOCKET, SO_PASSPIDFD),

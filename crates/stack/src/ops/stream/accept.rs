@@ -2,23 +2,23 @@
 
 use core::ffi::c_int;
 
+use wire::binding::Reach;
 use wire::label::Label;
 use wire::life::Step;
-use wire::member::Reach;
 use wire::sockaddr::{self, Sockaddr};
 use wire::tag::{Flags, Kind, Phase, Tag};
 use wire::{Address, Flow, Name};
 
 use super::wait::{self, Next};
-use super::{defer, patience, pending, reset};
+use super::{defer, pending, reset, timeouts};
 use crate::config;
 use crate::log::log;
-use crate::net::roster;
+use crate::net::port_table;
 use crate::ops::open;
 use crate::socket::{Change, Socket, buffers, inherit};
 use crate::sys::errno::{EAGAIN, EINVAL, EOPNOTSUPP};
 use crate::sys::socket::{self, UnixAddress};
-use crate::sys::{Fd, Result, limits, poll, section};
+use crate::sys::{Fd, Result, limits, poll, signal_free};
 use crate::table::entry;
 
 /// The new socket and its peer's address.
@@ -40,7 +40,7 @@ fn take_connection(listener: &Socket, flags: c_int) -> Result<(Fd, Flow)> {
     }
     let listening = listener.tag.phase == Phase::Listening;
     let name = listening.then(|| entry::listener_name(listener.fd, || listener.name())).flatten().ok_or(EINVAL)?;
-    let reach = listener.member_at(name, listener.bound_ip(Some(name))).reach();
+    let reach = listener.binding_at(name, listener.bound_ip(Some(name))).reach();
     if pending::exist() && poll::events(listener.fd) & libc::POLLIN == 0 {
         // The connection that this call would wait for may be the process's own.
         pending::retry_all();
@@ -59,7 +59,7 @@ fn take_connection(listener: &Socket, flags: c_int) -> Result<(Fd, Flow)> {
 #[cold]
 pub fn reset_waiting(listener: &Socket) {
     let Some(name) = listener.name() else { return };
-    let reach = listener.member_at(name, listener.bound_ip(Some(name))).reach();
+    let reach = listener.binding_at(name, listener.bound_ip(Some(name))).reach();
     let reset_one = || {
         let mut client = UnixAddress::room();
         let fd = socket::accept_at_once(listener.fd, &mut client)?;
@@ -69,7 +69,7 @@ pub fn reset_waiting(listener: &Socket) {
         entry::forget(*fd);
         Ok(())
     };
-    section::run(|| while limits::lifting(reset_one).is_ok() {});
+    signal_free::run(|| while limits::lifting(reset_one).is_ok() {});
 }
 
 #[cold]
@@ -101,13 +101,15 @@ fn adopt(listener: &Socket, fd: Fd, reach: Reach, flow: Flow) -> Result<Socket> 
         listener,
         change
             .flag(Flags::ADDRESS_CHOSEN, !reach.wildcard || reach.name.family() != listener.tag.family)
-            .near(reach.name, flow.to.ip)
-            .far(flow.reversed()),
+            .local(reach.name, flow.to.ip)
+            .peer(flow.reversed()),
         fd,
     )?;
     buffers::fit_when_needed(&socket);
-    socket.conversation().into_iter().for_each(|conversation| conversation.opened());
-    patience::tell(&socket);
+    if let Some(conversation) = socket.conversation() {
+        conversation.opened();
+    }
+    timeouts::tell(&socket);
     Ok(socket)
 }
 
@@ -116,11 +118,12 @@ fn adopt(listener: &Socket, fd: Fd, reach: Reach, flow: Flow) -> Result<Socket> 
 fn addresses(listener: &Socket, reach: Reach, client: &UnixAddress) -> Flow {
     let network = listener.network();
     match Label::parse(client.path()) {
-        Some(Label::Courier(envelope)) => envelope.flow,
+        Some(Label::OneShot(header)) => header.flow,
         Some(Label::Client(name) | Label::File { name, capture: None }) => reach.assume(network.subnet, name),
         Some(Label::File { name, .. }) => {
             // A connection is worth more than the one address that its client's record might correct.
-            let record = roster::record(network.directory(), name).map_err(|errno| network.directory().blame(errno));
+            let record =
+                port_table::record(network.directory(), name).map_err(|errno| network.directory().blame(errno));
             let noted = record.ok().flatten().and_then(|client| {
                 let from = Address { ip: client.local_ip(network.subnet), port: name.port };
                 client.peer.filter(|to| to.port == reach.name.port).map(|to| Flow { from, to })

@@ -13,7 +13,7 @@ use crate::sys::{Fd, poll, socket, time};
 /// Adds the messages that the socket has asked for to a receive that has brought `arrival`.
 #[inline(never)]
 pub fn report(fd: Fd, buffer: &mut [u8], arrival: Arrival) -> Arrival {
-    let may_ask = |it: &Socket| it.tag.kind == Kind::Tcp && it.tag.has(Flags::HAS_ANNEX | Flags::HAS_NATIVE_OPTIONS);
+    let may_ask = |it: &Socket| it.tag.kind == Kind::Tcp && it.tag.has(Flags::HAS_EXTENDED | Flags::HAS_NATIVE_OPTIONS);
     let Some(socket) = &Socket::look(fd).filter(may_ask) else { return arrival };
     let mut out = Writer { buffer, used: 0, truncated: false };
     if arrival.len > 0 {

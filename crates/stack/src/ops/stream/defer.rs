@@ -7,7 +7,7 @@ use wire::tag::{Flags, Kind};
 use crate::socket::Socket;
 use crate::sys::diag::{self, Waiting};
 use crate::sys::seqcell::SeqCell;
-use crate::sys::{limits, section, time};
+use crate::sys::{limits, signal_free, time};
 
 /// How long `listener` keeps a silent connection back, if it does.
 #[inline]
@@ -24,7 +24,7 @@ pub fn period(listener: &Socket) -> Option<Duration> {
 pub fn holds_back(listener: &Socket, period: Duration) -> bool {
     /// Some silent connections, and when this process first saw each.
     static SEEN: [SeqCell<(u32, Duration)>; 64] = [const { SeqCell::new() }; 64];
-    let waiting = section::run(|| limits::despite(Some(listener.fd), || diag::waiting_at(listener.fd)));
+    let waiting = signal_free::run(|| limits::despite(Some(listener.fd), || diag::waiting_at(listener.fd)));
     let Ok(Waiting::Silent(oldest)) = waiting else { return false };
     let (Some(seen), now) = (SEEN.get(oldest as usize % SEEN.len()), time::monotonic()) else { return false };
     let since = seen.get().filter(|&(client, _)| client == oldest).map_or(now, |(_, since)| since);

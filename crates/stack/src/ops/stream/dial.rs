@@ -3,15 +3,15 @@
 use core::time::Duration;
 
 use libc::IPPROTO_TCP;
-use wire::annex::Key;
+use wire::binding::{Reach, Traits};
+use wire::extended::Key;
 use wire::label::{self, Label};
 use wire::life::Step;
-use wire::member::{Reach, Traits};
-use wire::tag::{Flags, Kind, Near, Pending, Phase};
-use wire::{Address, Buffer, Family, Flow, Member, Name, Place};
+use wire::tag::{Flags, Kind, Local, Pending, Phase};
+use wire::{Address, Binding, Buffer, Family, Flow, Name, Place};
 
 use super::state::{self, State};
-use super::{patience, reset};
+use super::{reset, timeouts};
 use crate::capture::Conversation;
 use crate::net::find::{self, Care};
 use crate::net::{claim, ports, relay};
@@ -22,7 +22,7 @@ use crate::sys::errno::{
     EPROTOTYPE,
 };
 use crate::sys::socket::{self, UnixAddress};
-use crate::sys::{Result, limits, section, time};
+use crate::sys::{Result, limits, signal_free, time};
 use crate::table::{entry, guard};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,7 +46,7 @@ struct Listener {
 /// else with the error of the wait.
 #[inline(never)]
 pub fn attempt(socket: &mut Socket, to: Address, manner: Manner) -> Result<()> {
-    let bound = socket.tag.near != Near::Unbound;
+    let bound = socket.tag.local != Local::Unbound;
     if !bound && manner != Manner::Again {
         lifecycle::refresh_settings(socket)?;
     }
@@ -56,13 +56,13 @@ pub fn attempt(socket: &mut Socket, to: Address, manner: Manner) -> Result<()> {
         keep_source(socket, flow)?;
     }
     match dial(socket, &mut flow, name, manner) {
-        Ok(named) if socket.settings().capture.is_some() => section::run(|| establish(socket, flow, named, manner)),
+        Ok(named) if socket.settings().capture.is_some() => signal_free::run(|| establish(socket, flow, named, manner)),
         Ok(named) => establish(socket, flow, named, manner),
-        Err(ECONNREFUSED) => section::run(|| fail(socket, flow, Pending::Refused, manner)),
+        Err(ECONNREFUSED) => signal_free::run(|| fail(socket, flow, Pending::Refused, manner)),
         // Another thread or process has made the same attempt.
         Err(EISCONN) if manner == Manner::Again => Ok(()),
         Err(errno @ (EAGAIN | EINPROGRESS | EINTR)) if socket.tag.kind == Kind::Tcp => {
-            section::run(|| leave_pending(socket, flow)).and(Err(errno))
+            signal_free::run(|| leave_pending(socket, flow)).and(Err(errno))
         }
         Err(errno) => Err(errno),
     }
@@ -78,7 +78,7 @@ fn keep_source(socket: &mut Socket, flow: Flow) -> Result<()> {
 fn establish(socket: &mut Socket, flow: Flow, named: Flags, manner: Manner) -> Result<()> {
     Change::of(socket)
         .flag(named, true)
-        .far(flow)
+        .peer(flow)
         .step(Step::Establish { told: manner == Manner::Blocking })
         .commit(socket)?;
     // Fitting also wakes whoever already waits for the socket to become writable.
@@ -87,13 +87,15 @@ fn establish(socket: &mut Socket, flow: Flow, named: Flags, manner: Manner) -> R
     } else {
         buffers::fit(socket, usize::MAX)
     }
-    socket.conversation().into_iter().for_each(|conversation| conversation.opened());
-    patience::tell(socket);
+    if let Some(conversation) = socket.conversation() {
+        conversation.opened();
+    }
+    timeouts::tell(socket);
     Ok(())
 }
 
 /// How long the socket tries to connect, if the program has chosen that.
-fn chosen_patience(socket: &Socket) -> Option<Duration> {
+fn chosen_timeout(socket: &Socket) -> Option<Duration> {
     let retries = || {
         socket
             .option(IPPROTO_TCP, libc::TCP_SYNCNT)
@@ -107,13 +109,13 @@ fn chosen_patience(socket: &Socket) -> Option<Duration> {
 
 #[cold]
 fn leave_pending(socket: &mut Socket, flow: Flow) -> Result<()> {
-    const USUAL_PATIENCE: Duration = Duration::from_secs(127);
+    const USUAL_TIMEOUT: Duration = Duration::from_secs(127);
     if socket.tag.phase == Phase::SynSent {
         return Ok(());
     }
-    let deadline = time::monotonic() + chosen_patience(socket).unwrap_or(USUAL_PATIENCE);
+    let deadline = time::monotonic() + chosen_timeout(socket).unwrap_or(USUAL_TIMEOUT);
     let stored = (deadline.as_millis() as u64).to_le_bytes();
-    Change::of(socket).far(flow).step(Step::Wait).note(Key::DEADLINE, &stored).commit(socket)?;
+    Change::of(socket).peer(flow).step(Step::Wait).note(Key::DEADLINE, &stored).commit(socket)?;
     entry::note_deadline(socket.fd, deadline);
     Ok(())
 }
@@ -121,10 +123,13 @@ fn leave_pending(socket: &mut Socket, flow: Flow) -> Result<()> {
 /// Ends an attempt with `error`, which it gives too.
 #[cold]
 pub fn fail(socket: &mut Socket, flow: Flow, error: Pending, manner: Manner) -> Result<()> {
-    let (later, mut change) = (manner != Manner::Blocking, Change::of(socket));
-    change.far(flow).step(Step::Fail(if later { error } else { Pending::None })).flag(Flags::RESET, later);
+    let later = manner != Manner::Blocking;
+    let mut change = Change::of(socket);
+    change.peer(flow).step(Step::Fail(if later { error } else { Pending::None })).flag(Flags::RESET, later);
     keep_showing(socket, &mut change, flow.from.port).commit(socket)?;
-    socket.conversation().into_iter().for_each(|conversation| conversation.failed(error == Pending::Refused));
+    if let Some(conversation) = socket.conversation() {
+        conversation.failed(error == Pending::Refused);
+    }
     if later {
         // So that the kernel itself wakes whoever waits for the outcome, and has an error to show.
         let _ = limits::despite(Some(socket.fd), || socket::break_off(socket.fd));
@@ -136,7 +141,7 @@ pub fn fail(socket: &mut Socket, flow: Flow, error: Pending, manner: Manner) -> 
 
 /// Linux goes on showing an ephemeral port that it has taken back.
 fn keep_showing<'a>(socket: &Socket, change: &'a mut Change, port: u16) -> &'a mut Change {
-    if socket.name().is_none() || socket.tag.has(Flags::HAS_ANNEX) || socket.local().port != port {
+    if socket.name().is_none() || socket.tag.has(Flags::HAS_EXTENDED) || socket.local().port != port {
         change.note(Key::PORT, &port.to_le_bytes())
     } else {
         change
@@ -157,8 +162,9 @@ pub fn give_back_port(socket: &mut Socket) -> Result<()> {
 /// Ends a connection, an attempt at one, or listening.
 #[cold]
 pub fn dissolve(socket: &mut Socket) -> Result<()> {
-    section::run(|| {
-        let (port, was_pending) = (socket.local().port, socket.tag.phase == Phase::SynSent);
+    signal_free::run(|| {
+        let port = socket.local().port;
+        let was_pending = socket.tag.phase == Phase::SynSent;
         let used = socket.tag.is_connected() || matches!(socket.tag.phase, Phase::Listening | Phase::Stopped);
         if used {
             if matches!(state::of(socket), State::Close | State::Listen) {
@@ -185,11 +191,12 @@ pub fn dissolve(socket: &mut Socket) -> Result<()> {
 /// it was bound. Gives the flag of any name that the socket has got, which on failure is committed here.
 #[inline]
 fn dial(socket: &mut Socket, flow: &mut Flow, name: Option<Name>, manner: Manner) -> Result<Flags> {
-    let (network, mut ports) = (socket.network(), ports::for_connect(socket.settings()));
+    let network = socket.network();
+    let mut ports = ports::for_connect(socket.settings());
     flow.from.port = name.map(|name| name.port).or_else(|| ports.next()).unwrap_or(0);
     if socket.tag.kind == Kind::Tcp
         && relay::is_on(network)
-        && let Some(named) = section::run(|| dial_relay(socket, flow, name, &mut ports))?
+        && let Some(named) = signal_free::run(|| dial_relay(socket, flow, name, &mut ports))?
     {
         return Ok(named);
     }
@@ -202,7 +209,7 @@ fn dial(socket: &mut Socket, flow: &mut Flow, name: Option<Name>, manner: Manner
         };
         let found = found.map_err(|errno| network.directory().blame(errno))?;
         let Some(listener) = found
-            .map(|it| Listener { reach: it.member.reach(), original: it.member.traits.contains(Traits::ORIGINAL) })
+            .map(|it| Listener { reach: it.binding.reach(), original: it.binding.traits.contains(Traits::ORIGINAL) })
         else {
             continue;
         };
@@ -228,7 +235,7 @@ fn dial(socket: &mut Socket, flow: &mut Flow, name: Option<Name>, manner: Manner
         let connect = |socket: &Socket, _| {
             network.directory().reach(socket.fd, wire::variable::NAME_SERVICE.as_bytes(), socket::connect)
         };
-        return section::run(|| dial_stand_in(socket, flow, name, &mut ports, connect));
+        return signal_free::run(|| dial_stand_in(socket, flow, name, &mut ports, connect));
     }
     network.directory().check().and(Err(ECONNREFUSED))
 }
@@ -244,7 +251,7 @@ fn dial_relay(
     let network = socket.network();
     let found = find::receiver(network, wire::Protocol::Tcp, *flow, Care::Sure)
         .map_err(|errno| network.directory().blame(errno))?;
-    let listener = found.map(|found| found.member);
+    let listener = found.map(|found| found.binding);
     if listener.map_or(network.has_name_service(flow.to), |it| it.traits.contains(Traits::ORIGINAL)) {
         return Ok(None);
     }
@@ -270,16 +277,20 @@ fn dial_stand_in(
 #[cold]
 fn relist(socket: &mut Socket, named: Flags, peer: Option<Option<Address>>) -> Result<()> {
     let mut change = Change::of(socket);
-    peer.into_iter().for_each(|peer| _ = change.calling(peer));
+    if let Some(peer) = peer {
+        change.calling(peer);
+    }
     change.flag(named, true).commit(socket)
 }
 
 /// The kernel waits for room in a full backlog, unless that would be with the directory open or with no end in sight.
 #[inline(never)]
 fn call(socket: &Socket, listener: Name, manner: Manner) -> Result<()> {
-    let (directory, file, fd) = (socket.network().directory(), listener.file(), socket.fd);
+    let directory = socket.network().directory();
+    let file = listener.file();
+    let fd = socket.fd;
     let blocks = manner == Manner::Blocking && socket.tag.kind == Kind::Tcp;
-    if let Some(address) = &directory.lasting_address(&file).filter(|_| blocks && chosen_patience(socket).is_none()) {
+    if let Some(address) = &directory.lasting_address(&file).filter(|_| blocks && chosen_timeout(socket).is_none()) {
         let generation = guard::generation(fd);
         return match socket::connect_and_wait(fd, address) {
             // Another thread has closed the descriptor during the wait, and the number is another socket's now.
@@ -316,8 +327,8 @@ fn introduce(
     if listener.original {
         let name =
             Name { place: Place::Host(network.settings.host, flow.to.family()), port: 0, ..socket.name_for(flow.from) };
-        flow.from.port = section::run(|| {
-            let wanted = Member::new(name, name.address(network.subnet).ip, Traits::empty());
+        flow.from.port = signal_free::run(|| {
+            let wanted = Binding::new(name, name.address(network.subnet).ip, Traits::empty());
             claim::claim(network, &wanted, claim::Port::Picked, 0)
         })?
         .port;
@@ -325,8 +336,9 @@ fn introduce(
     }
     // An abstract name costs far less than a file, and goes away by itself.
     loop {
-        let (name, identity) = (socket.name_for(flow.from), network.directory().identity());
-        // A stated flow is the only one of its kind in the network, which the hints and the capture rely on.
+        let name = socket.name_for(flow.from);
+        let identity = network.directory().identity();
+        // A stated flow is the only one of its kind in the network, which the shared state and the capture rely on.
         let tells = listener.reach.assume(network.subnet, name) == *flow && !network.subnet.is_private(flow.from.ip);
         let path = if tells { label::client(identity, name) } else { label::stated(identity, *flow) };
         match if flow.from == flow.to { Err(EADDRINUSE) } else { socket::bind(socket.fd, &UnixAddress::new(&path)) } {
@@ -344,7 +356,7 @@ fn with_old_name(socket: &Socket, listener: Listener, flow: Flow) -> Result<Opti
     let Some(old) = socket.name() else { return Ok(None) };
     let again = Flow { from: Address { port: old.port, ..flow.from }, ..flow };
     let serves = match Label::parse(socket::name(socket.fd)?.path()) {
-        Some(Label::Courier(envelope)) => !listener.original && envelope.flow == again,
+        Some(Label::OneShot(header)) => !listener.original && header.flow == again,
         _ => {
             listener.reach.assume(socket.tag.subnet, old) == again
                 && (!listener.original || socket.tag.has(Flags::FILED))

@@ -1,4 +1,5 @@
-//! `MSG_WAITALL`. The Unix socket's own would swallow a reset that cuts it short, and a cut-off stream would look whole.
+//! `MSG_WAITALL`. The Unix socket's own would swallow a reset that cuts it short, and a cut-off stream would look
+//! whole.
 
 use core::ffi::c_int;
 
@@ -16,7 +17,8 @@ type Take<'a> = &'a dyn Fn(Room<'_>, c_int) -> Result<Arrival>;
 
 #[inline(never)]
 pub fn fill(fd: Fd, room: Room<'_>, flags: c_int, take: Take<'_>) -> Result<Arrival> {
-    let (wanted, once) = (room.data().len(), flags & !MSG_WAITALL);
+    let wanted = room.data().len();
+    let once = flags & !MSG_WAITALL;
     let mut all = take(room, once)?;
     if !(1..wanted).contains(&all.len) || flags & (MSG_DONTWAIT | MSG_OOB) != 0 || fd.is_nonblocking() {
         return Ok(all);

@@ -7,9 +7,9 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicI32, AtomicU64};
 use core::time::Duration;
 
-use wire::annex::Key;
 use wire::bytes::Reader;
-use wire::tag::{Far, Pending, Phase};
+use wire::extended::Key;
+use wire::tag::{Peer, Pending, Phase};
 
 use super::dial::{self, Manner};
 use super::wait::{self, Next};
@@ -17,7 +17,7 @@ use crate::net::relay;
 use crate::socket::Socket;
 use crate::sys::errno::{EAGAIN, EBADF};
 use crate::sys::mutex::Mutex;
-use crate::sys::{Fd, Result, poll, section, time};
+use crate::sys::{Fd, Result, poll, signal_free, time};
 use crate::table::entry::{self, PENDING};
 use crate::table::{self, guard};
 
@@ -58,7 +58,8 @@ fn try_once(socket: &mut Socket) {
     let Ok(now) = socket.again() else { return };
     *socket = now;
     let Some(flow) = socket.flow().filter(|_| socket.tag.phase == Phase::SynSent) else { return };
-    let deadline = socket.in_annex(|annex| Reader(annex.get(Key::DEADLINE)?).array()).map_or(0, u64::from_le_bytes);
+    let deadline =
+        socket.in_extended(|extended| Reader(extended.get(Key::DEADLINE)?).array()).map_or(0, u64::from_le_bytes);
     let deadline = Duration::from_millis(deadline);
     let failure = match dial::attempt(socket, flow.to, Manner::Again) {
         Ok(()) | Err(EAGAIN) => (time::monotonic() >= deadline).then_some(Pending::TimedOut),
@@ -112,13 +113,13 @@ pub fn retry_if_due() {
 }
 
 /// A listener, as far as the table tells: the address of the socket's settings, and the peer in its tag.
-type Listener = (usize, Far, u16);
+type Listener = (usize, Peer, u16);
 
 /// Tries the pending connects again. Once one has found its listener's backlog full, the others to that listener are
 /// passed over, so a pass makes system calls for each listener and not for each socket.
 #[cold]
 pub fn retry_all() {
-    section::run(|| {
+    signal_free::run(|| {
         let begun = time::monotonic();
         let mut useful = Duration::ZERO;
         let mut full: [Option<Listener>; 16] = [None; 16];
@@ -152,8 +153,8 @@ pub fn retry_all() {
 }
 
 fn listener_of(fd: Fd) -> Option<Listener> {
-    let entry = entry::get(fd).filter(|entry| entry.tag.phase == Phase::SynSent && entry.tag.far != Far::InAnnex)?;
-    Some((core::ptr::from_ref(entry.settings).addr(), entry.tag.far, entry.tag.far_port))
+    let entry = entry::get(fd).filter(|entry| entry.tag.phase == Phase::SynSent && entry.tag.peer != Peer::Extended)?;
+    Some((core::ptr::from_ref(entry.settings).addr(), entry.tag.peer, entry.tag.peer_port))
 }
 
 /// Tries the connect at the held number `fd`. If that is still pending, tells whether it goes through a relay.

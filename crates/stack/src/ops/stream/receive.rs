@@ -91,7 +91,9 @@ pub fn receive_carefully(socket: &mut Socket, room: Room<'_>, flags: c_int) -> O
 /// A Unix socket's peek neither waits for all that was asked for nor counts without copying.
 #[cold]
 fn peek(socket: &Socket, room: Room<'_>, flags: c_int) -> Result<Arrival> {
-    let (fd, wanted, mut backoff) = (socket.fd, room.data().len(), Backoff::new());
+    let fd = socket.fd;
+    let wanted = room.data().len();
+    let mut backoff = Backoff::new();
     take(fd, Room::of(&mut [0]), flags & !(MSG_TRUNC | MSG_WAITALL))?;
     let waits = flags & (MSG_WAITALL | MSG_DONTWAIT) == MSG_WAITALL && !fd.is_nonblocking();
     let limit = socket::timeout(fd, libc::SO_RCVTIMEO).unwrap_or(Duration::MAX);
@@ -130,7 +132,8 @@ fn peer_sent_end(fd: Fd) -> bool {
 #[cold]
 fn discard(socket: &Socket, wanted: usize, mut flags: c_int) -> Result<Arrival> {
     const BIN: usize = 1 << 16;
-    let (mut bin, mut len) = (Scratch::new(BIN)?, 0);
+    let mut bin = Scratch::new(BIN)?;
+    let mut len = 0;
     loop {
         let step = bin.get_mut(..(wanted - len).min(BIN)).unwrap_or_default();
         let asked = step.len();

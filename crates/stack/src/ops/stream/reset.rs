@@ -1,10 +1,10 @@
 //! When a TCP connection ends in a reset.
 
 use wire::life::Step;
-use wire::relay::Fate;
+use wire::relay::CloseReason;
 use wire::tag::{Flags, Kind, Pending};
 
-use crate::net::intent::{self, Intent};
+use crate::net::close_flags::{self, CloseFlags};
 use crate::net::relay;
 use crate::ops::error;
 use crate::socket::{Change, Socket};
@@ -18,14 +18,17 @@ pub fn abort(socket: &mut Socket) -> Result<()> {
     Change::of(socket).tell_peer(true).pending(Pending::Reset).commit(socket)
 }
 
-fn peers_intent(socket: &Socket) -> Intent {
-    socket.flow().map(|flow| intent::ask(socket.network().directory(), flow.reversed())).unwrap_or_default()
+fn peers_close_flags(socket: &Socket) -> CloseFlags {
+    socket.flow().map(|flow| close_flags::ask(socket.network().directory(), flow.reversed())).unwrap_or_default()
 }
 
 /// What the relay knows of the connection's end, if there is one and the connection has hung up.
-fn fate(socket: &Socket) -> Fate {
+fn close_reason(socket: &Socket) -> CloseReason {
     let ended = relay::is_on(socket.network()) && poll::events(socket.fd) & libc::POLLHUP != 0;
-    ended.then(|| socket.flow()).flatten().map_or(Fate::Closed, |flow| relay::fate(socket.network(), flow))
+    ended
+        .then(|| socket.flow())
+        .flatten()
+        .map_or(CloseReason::Closed, |flow| relay::close_reason(socket.network(), flow))
 }
 
 /// Whether the peer has aborted the connection, and this end has yet to note that.
@@ -35,16 +38,16 @@ pub fn was_aborted(socket: &Socket) -> bool {
     if tag.kind != Kind::Tcp || !tag.is_connected() || tag.has(Flags::RESET) {
         return false;
     }
-    let peer = peers_intent(socket);
+    let peer = peers_close_flags(socket);
     // With both directions shut, a hang-up does not show that the peer has closed.
     let shut = tag.has(Flags::SHUT_WRITE) && (peer.finished || tag.has(Flags::SHUT_READ));
     peer.aborts && (!shut || peer.has_reset && !peer.finished) && poll::events(socket.fd) & libc::POLLHUP != 0
-        || fate(socket) != Fate::Closed
+        || close_reason(socket) != CloseReason::Closed
 }
 
 /// Whether a reset would be an error. It is not once both ends have finished, and TCP has forgotten the connection.
 pub fn is_an_error(socket: &Socket) -> bool {
-    !(socket.tag.has(Flags::SHUT_WRITE) && peers_intent(socket).finished)
+    !(socket.tag.has(Flags::SHUT_WRITE) && peers_close_flags(socket).finished)
 }
 
 /// Makes a reset that has not been noted yet the pending error.
@@ -60,9 +63,9 @@ pub fn note(socket: &mut Socket) -> Result<()> {
     if let Some(conversation) = socket.conversation() {
         conversation.peer_reset();
     }
-    let fate = fate(socket);
-    let error = match peers_intent(socket).finished || fate == Fate::Broken {
-        _ if fate == Fate::TimedOut => Pending::TimedOut,
+    let close_reason = close_reason(socket);
+    let error = match peers_close_flags(socket).finished || close_reason == CloseReason::Broken {
+        _ if close_reason == CloseReason::TimedOut => Pending::TimedOut,
         true if !is_an_error(socket) => Pending::None,
         true => Pending::BrokenPipe,
         false => Pending::Reset,

@@ -1,7 +1,7 @@
-//! Critical sections: work that no signal or cancellation may interrupt, and that gets a stack of its own.
+//! Signal-free scopes: work that no signal or cancellation may interrupt, and that gets a stack of its own.
 //!
-//! The caller's stack may be a signal stack with 4 KiB to spare, so whatever needs more runs in a section. Leaving
-//! that stack is safe only because no handler can run meanwhile.
+//! The caller's stack may be a signal stack with 4 KiB to spare, so whatever needs more runs in a signal-free scope.
+//! Leaving that stack is safe only because no handler can run meanwhile.
 
 use core::mem::MaybeUninit;
 use core::ptr;
@@ -23,10 +23,11 @@ static STACKS: [Stack; 128] =
 /// One more than the last that was ever used.
 static END: AtomicUsize = AtomicUsize::new(0);
 
-/// Runs `work` in a section, or in the one that the caller is in.
+/// Runs `work` in a signal-free scope, or in the one that the caller is in.
 #[inline(always)]
 pub fn run<T>(work: impl FnOnce() -> T) -> T {
-    let (mut work, mut result) = (Some(work), MaybeUninit::uninit());
+    let mut work = Some(work);
+    let mut result = MaybeUninit::uninit();
     enter(&mut || _ = work.take().map(|work| result.write(work())));
     // SAFETY: `enter` calls its argument.
     unsafe { result.assume_init() }

@@ -3,7 +3,7 @@
 use core::ffi::c_int;
 
 use libc::{IPPROTO_TCP, SO_KEEPALIVE, SOL_SOCKET, TCP_KEEPCNT, TCP_KEEPIDLE, TCP_KEEPINTVL, TCP_USER_TIMEOUT};
-use wire::relay::Patience;
+use wire::relay::Timeouts;
 use wire::tag::{Flags, Kind};
 
 use crate::net::relay;
@@ -15,7 +15,7 @@ const KEEPALIVE: [(c_int, c_int); 3] = [(TCP_KEEPIDLE, 7200), (TCP_KEEPINTVL, 75
 /// For a connection that has just been made.
 #[inline]
 pub fn tell(socket: &Socket) {
-    if socket.tag.has(Flags::KEEP_ALIVE | Flags::HAS_ANNEX) {
+    if socket.tag.has(Flags::KEEP_ALIVE | Flags::HAS_EXTENDED) {
         tell_relay(socket);
     }
 }
@@ -37,5 +37,5 @@ fn tell_relay(socket: &Socket) {
     let Some(flow) = relayed.then(|| socket.flow()).flatten() else { return };
     let option = |(name, default)| socket.option(IPPROTO_TCP, name).unwrap_or(default) as u32;
     let keepalive = if socket.tag.has(Flags::KEEP_ALIVE) { KEEPALIVE.map(option) } else { [0; 3] };
-    relay::tell_patience(socket.network(), flow, Patience { keepalive, user_timeout: option((TCP_USER_TIMEOUT, 0)) });
+    relay::tell_timeouts(socket.network(), flow, Timeouts { keepalive, user_timeout: option((TCP_USER_TIMEOUT, 0)) });
 }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use wire::relay::Fate;
+use wire::relay::CloseReason;
 
 use crate::fault::Kind;
 use crate::rules::{Rules, Subject};
@@ -11,7 +11,7 @@ use crate::rules::{Rules, Subject};
 /// The most that is in flight, like TCP's largest window. Each piece counts a little more than its bytes.
 const WINDOW: usize = 4 << 20;
 const PIECE: usize = 64;
-/// A paced lane books the link this far ahead, in steps of this length.
+/// A paced direction books the link this far ahead, in steps of this length.
 const AHEAD: Duration = Duration::from_millis(20);
 const STEPS_PER_SECOND: u64 = 200;
 const SEGMENT: usize = 1448;
@@ -31,7 +31,7 @@ pub enum Read {
     /// The program sends no more.
     Finished,
     /// It has closed, perhaps with data unread.
-    Gone(Fate),
+    Gone(CloseReason),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,15 +54,15 @@ pub trait End {
     fn write(&mut self, bytes: &[u8], urgent: bool) -> Written;
     fn finish(&mut self);
     /// Only the first call counts.
-    fn close(&mut self, fate: Fate);
+    fn close(&mut self, close_reason: CloseReason);
 }
 
-enum Cargo {
+enum Segment {
     /// With the number that have been delivered.
     Bytes(Vec<u8>, usize),
     Urgent(u8),
     Finish,
-    Close(Fate),
+    Close(CloseReason),
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -74,8 +74,8 @@ enum Source {
 }
 
 #[derive(Default)]
-pub struct Lane {
-    queue: VecDeque<(Duration, Cargo)>,
+pub struct Direction {
+    queue: VecDeque<(Duration, Segment)>,
     held: usize,
     source: Source,
     paced_until: Duration,
@@ -88,7 +88,7 @@ pub struct Lane {
     pub took: bool,
 }
 
-/// What a lane works with during one turn.
+/// What a direction works with during one turn.
 pub struct Turn<'a> {
     pub side: usize,
     pub subject: &'a mut Subject,
@@ -122,7 +122,7 @@ impl Turn<'_> {
     }
 }
 
-impl Lane {
+impl Direction {
     pub fn has_bytes(&self) -> bool {
         self.held > 0
     }
@@ -130,7 +130,7 @@ impl Lane {
     /// Replaces all that is in flight with a reset.
     pub fn abort(&mut self) {
         *self = Self {
-            queue: [(Duration::ZERO, Cargo::Close(Fate::Reset))].into(),
+            queue: [(Duration::ZERO, Segment::Close(CloseReason::Reset))].into(),
             source: Source::Gone,
             ..Self::default()
         };
@@ -142,22 +142,22 @@ impl Lane {
         self.queue.iter_mut().for_each(|(due, _)| *due = Duration::ZERO);
     }
 
-    /// Moves what can be moved. Gives the fate of the connection once its end has arrived.
+    /// Moves what can be moved. Gives the close reason of the connection once its end has arrived.
     pub fn run(
         &mut self,
         from: &mut impl End,
         to: &mut impl End,
         turn: &mut Turn<'_>,
         scratch: &mut [u8],
-    ) -> Option<Fate> {
+    ) -> Option<CloseReason> {
         self.took = false;
-        let has_news = |lane: &Self, from: &dyn End| lane.source != Source::Gone && from.has_news();
+        let has_news = |direction: &Self, from: &dyn End| direction.source != Source::Gone && from.has_news();
         if self.queue.is_empty() && !has_news(self, from) || turn.rules.hits(turn.subject, turn.side, Kind::cuts) {
             return None;
         }
         for _ in 0..TURN {
-            if let Some(fate) = self.deliver(to, turn) {
-                return Some(fate);
+            if let Some(close_reason) = self.deliver(to, turn) {
+                return Some(close_reason);
             }
             if self.stuck || self.held >= WINDOW || !has_news(self, from) {
                 return None;
@@ -175,42 +175,45 @@ impl Lane {
     fn take(&mut self, from: &mut impl End, to: &mut impl End, turn: &mut Turn<'_>, scratch: &mut [u8]) {
         let step =
             turn.least(|kind, _| if let Kind::Rate(bits) = kind { Some(bits / 8 / STEPS_PER_SECOND) } else { None });
-        let (allowed, room) = (turn.until_reset(), scratch.len());
+        let allowed = turn.until_reset();
+        let room = scratch.len();
         let read = from.read(&mut scratch[..step.into_iter().chain(allowed).fold(room, usize::min).max(1)]);
         match read {
             Read::Nothing => {}
             Read::Finished if self.source == Source::Finished => {}
-            Read::Finished => self.end(Source::Finished, Cargo::Finish, turn),
-            Read::Gone(fate) => self.end(Source::Gone, Cargo::Close(fate), turn),
+            Read::Finished => self.end(Source::Finished, Segment::Finish, turn),
+            Read::Gone(close_reason) => self.end(Source::Gone, Segment::Close(close_reason), turn),
             Read::Bytes(_) | Read::Urgent => {
                 let len = if let Read::Bytes(len) = read { len } else { 1 };
-                let (due, bytes) = (self.schedule(len, turn), &scratch[..len.min(allowed.unwrap_or(len))]);
+                let due = self.schedule(len, turn);
+                let bytes = &scratch[..len.min(allowed.unwrap_or(len))];
                 let at_once =
                     read != Read::Urgent && self.queue.is_empty() && due <= turn.now && turn.slice().is_none();
                 let rest = if at_once { &bytes[self.write(to, bytes, false)..] } else { bytes };
                 if let [first, ..] = rest {
                     self.held += rest.len() + PIECE;
-                    let cargo =
-                        if read == Read::Urgent { Cargo::Urgent(*first) } else { Cargo::Bytes(rest.to_vec(), 0) };
-                    self.queue.push_back((due, cargo));
+                    let segment =
+                        if read == Read::Urgent { Segment::Urgent(*first) } else { Segment::Bytes(rest.to_vec(), 0) };
+                    self.queue.push_back((due, segment));
                 }
                 self.took = true;
                 if allowed.is_some_and(|allowed| len >= allowed) {
-                    self.end(Source::Gone, Cargo::Close(Fate::Reset), turn);
+                    self.end(Source::Gone, Segment::Close(CloseReason::Reset), turn);
                 }
             }
         }
     }
 
-    fn end(&mut self, source: Source, cargo: Cargo, turn: &mut Turn<'_>) {
+    fn end(&mut self, source: Source, segment: Segment, turn: &mut Turn<'_>) {
         let due = self.schedule(0, turn);
         self.source = source;
-        self.queue.push_back((due, cargo));
+        self.queue.push_back((due, segment));
     }
 
     /// When `len` bytes that are sent now arrive, unless earlier ones hold them up.
     fn schedule(&mut self, len: usize, turn: &mut Turn<'_>) -> Duration {
-        let (now, mut at) = (turn.now, turn.now);
+        let now = turn.now;
+        let mut at = turn.now;
         let wanted = |kind: Kind| kind.slows() || len > 0 && matches!(kind, Kind::Slice(_) | Kind::ResetAfter(_));
         turn.rules.strike(turn.subject, (turn.side, len), wanted, |mut strike| match strike.kind {
             Kind::Delay { time, jitter } => at += strike.spread(time, jitter),
@@ -251,27 +254,28 @@ impl Lane {
         self.next_slice.take_if(|_| due <= turn.now).is_some()
     }
 
-    fn deliver(&mut self, to: &mut impl End, turn: &mut Turn<'_>) -> Option<Fate> {
+    fn deliver(&mut self, to: &mut impl End, turn: &mut Turn<'_>) -> Option<CloseReason> {
         self.stuck = false;
-        while let Some((due, cargo)) = self.queue.pop_front() {
-            let (rest, len) = match cargo {
+        while let Some((due, segment)) = self.queue.pop_front() {
+            let (rest, len) = match segment {
                 _ if due > turn.now => {
                     turn.wake_at(due);
-                    self.queue.push_front((due, cargo));
+                    self.queue.push_front((due, segment));
                     return None;
                 }
-                Cargo::Close(fate) => return Some(fate),
-                Cargo::Finish => {
+                Segment::Close(close_reason) => return Some(close_reason),
+                Segment::Finish => {
                     to.finish();
                     continue;
                 }
-                Cargo::Urgent(byte) => ((self.write(to, &[byte], true) == 0).then_some(cargo), 1),
-                Cargo::Bytes(bytes, mut done) => {
-                    let (len, slice) = (bytes.len(), turn.slice());
+                Segment::Urgent(byte) => ((self.write(to, &[byte], true) == 0).then_some(segment), 1),
+                Segment::Bytes(bytes, mut done) => {
+                    let len = bytes.len();
+                    let slice = turn.slice();
                     if slice.is_none() || self.has_read_slice(to, turn) {
                         done += self.write(to, &bytes[done..len.min(done.saturating_add(slice.unwrap_or(len)))], false);
                     }
-                    ((done < len).then_some(Cargo::Bytes(bytes, done)), len)
+                    ((done < len).then_some(Segment::Bytes(bytes, done)), len)
                 }
             };
             if let Some(rest) = rest {

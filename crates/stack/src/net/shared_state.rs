@@ -1,8 +1,9 @@
-//! The hints of a network: a file in its directory that all its processes map, to tell each other of changes without
-//! a system call.
+//! The shared state of a network: a file in its directory that all its processes map, to tell each other of changes
+//! without a system call.
 //!
 //! A harness may remove the file under live processes, and the next `bind` then makes another. So whoever goes to the
-//! directory anyway asks for the `current` file, and those from before stay mapped for the connections that began there.
+//! directory anyway asks for the `current` file, and those from before stay mapped for the connections that began
+//! there.
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
@@ -12,10 +13,10 @@ use super::directory::{Access, Directory};
 use crate::log::log;
 use crate::sys::mutex::Mutex;
 use crate::sys::once::OnceRef;
-use crate::sys::shared::{self, Common, Hints, Window};
+use crate::sys::shared::{self, Common, SharedState, Window};
 use crate::sys::{Result, time};
 
-pub const FILE: &[u8] = wire::relay::HINTS.as_bytes();
+pub const FILE: &[u8] = wire::relay::SHARED_STATE.as_bytes();
 /// A sender that has paused for this long makes sure that the file is still there.
 const PAUSE: Duration = Duration::from_millis(20);
 
@@ -34,7 +35,7 @@ static MAPPING: Mutex<()> = Mutex::new(());
 static FORMAT_1: OnceRef<Common> = OnceRef::new();
 static EPOCH: AtomicU32 = AtomicU32::new(0);
 
-/// Changes whenever this process comes to use other hints.
+/// Changes whenever this process comes to use other shared state.
 #[inline(always)]
 pub fn epoch() -> u32 {
     EPOCH.load(Acquire)
@@ -42,7 +43,8 @@ pub fn epoch() -> u32 {
 
 #[inline]
 fn mappings(directory: Directory) -> impl Iterator<Item = &'static Mapping> {
-    let (count, location) = (MAPPED.load(Acquire), core::ptr::from_ref(directory.location).addr());
+    let count = MAPPED.load(Acquire);
+    let location = core::ptr::from_ref(directory.location).addr();
     let newest_first = (count.saturating_sub(MAPPINGS.len())..count).rev();
     newest_first
         .filter_map(|index| MAPPINGS.get(index % MAPPINGS.len()))
@@ -51,20 +53,20 @@ fn mappings(directory: Directory) -> impl Iterator<Item = &'static Mapping> {
 
 /// The files that this process has mapped in `directory`, newest first.
 #[inline]
-pub fn all(directory: Directory) -> impl Iterator<Item = &'static Hints> {
+pub fn all(directory: Directory) -> impl Iterator<Item = &'static SharedState> {
     mappings(directory).filter_map(|mapping| mapping.window.get())
 }
 
 /// The last file that this process has seen, at no cost if it has seen one.
 #[inline]
-pub fn known(directory: Directory) -> Option<&'static Hints> {
+pub fn known(directory: Directory) -> Option<&'static SharedState> {
     all(directory).next().or_else(|| current(directory, Access::Write))
 }
 
 /// The file that is in the directory now. If there is none, and `access` makes none, the last that was.
-/// `None` if there are no hints to be had, and then nothing may be remembered.
+/// `None` if there is no shared state to be had, and then nothing may be remembered.
 #[inline(never)]
-pub fn current(directory: Directory, access: Access) -> Option<&'static Hints> {
+pub fn current(directory: Directory, access: Access) -> Option<&'static SharedState> {
     let last = mappings(directory).next();
     let outcome = directory.status(FILE).and_then(|file| match file {
         Some(file) if last.is_some_and(|last| last.file.load(Relaxed) == file.identity) => Ok(()),
@@ -78,7 +80,8 @@ pub fn current(directory: Directory, access: Access) -> Option<&'static Hints> {
 }
 
 fn map(directory: Directory, access: Access) -> Result<()> {
-    let (count, len) = (MAPPED.load(Relaxed), size_of::<Hints>() as u64);
+    let count = MAPPED.load(Relaxed);
+    let len = size_of::<SharedState>() as u64;
     let Some(mapping) = MAPPINGS.get(count % MAPPINGS.len()) else { return Ok(()) };
     let show = |file: crate::sys::Fd, status: crate::sys::status::Status| {
         if mappings(directory).next().is_some_and(|last| last.file.load(Relaxed) == status.identity) {
@@ -100,11 +103,11 @@ fn map(directory: Directory, access: Access) -> Result<()> {
     directory.with_file(FILE, access, show).map(|_| _ = join_format_1())
 }
 
-/// A relay marks the hints that it finds, but the file may be newer than the relay, or older than its death.
-fn note_relay(directory: Directory, hints: &Hints) {
-    let noted = hints.relayed.load(Acquire);
+/// A relay marks the shared state that it finds, but the file may be newer than the relay, or older than its death.
+fn note_relay(directory: Directory, shared_state: &SharedState) {
+    let noted = shared_state.relayed.load(Acquire);
     match directory.status(wire::relay::CONTROL.as_bytes()).map(|file| u32::from(file.is_some())) {
-        Ok(present) if present != noted => hints.relayed.store(present, Release),
+        Ok(present) if present != noted => shared_state.relayed.store(present, Release),
         _ => {}
     }
 }
@@ -113,7 +116,8 @@ fn note_relay(directory: Directory, hints: &Hints) {
 #[inline(always)]
 pub fn keep_fresh(directory: Directory) {
     static LAST: AtomicU64 = AtomicU64::new(0);
-    let (now, last) = (time::coarse().as_millis() as u64, LAST.load(Relaxed));
+    let now = time::coarse().as_millis() as u64;
+    let last = LAST.load(Relaxed);
     if now != last {
         LAST.store(now, Relaxed);
         if last != 0 && now.saturating_sub(last) >= PAUSE.as_millis() as u64 {
@@ -122,7 +126,7 @@ pub fn keep_fresh(directory: Directory) {
     }
 }
 
-/// The segment in which processes of format 1 keep their hints, if we have joined it. We never make it.
+/// The segment in which processes of format 1 keep their shared state, if we have joined it. We never make it.
 #[inline(always)]
 pub fn format_1() -> Option<&'static Common> {
     FORMAT_1.get()

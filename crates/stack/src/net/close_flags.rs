@@ -2,7 +2,7 @@
 //!
 //! A Unix socket resets its peer exactly when it closes with data unread. TCP gives the end of the stream instead if
 //! that end had finished writing, and a reset also for `SO_LINGER` 0. The closed end can no longer say so, so it
-//! leaves a hint beforehand. Another connection's may push it out; then the Unix socket's own answer stands.
+//! leaves close flags beforehand. Another connection's may push them out; then the Unix socket's own answer stands.
 
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
@@ -10,11 +10,11 @@ use core::sync::atomic::Ordering::Relaxed;
 use wire::Flow;
 
 use super::directory::{Access, Directory};
-use super::hints;
-use crate::sys::shared::{Common, Hints};
+use super::shared_state;
+use crate::sys::shared::{Common, SharedState};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Intent {
+pub struct CloseFlags {
     /// It was shut for writing.
     pub finished: bool,
     /// Closing it resets the connection.
@@ -23,7 +23,7 @@ pub struct Intent {
     pub has_reset: bool,
     /// The binary logarithm of its `SO_RCVBUF`, or 0 if it has not set one.
     pub window: u8,
-    /// It keeps the account of its capture in these hints, as a client of format 1 does not.
+    /// It keeps the account of its capture in this shared state, as a client of format 1 does not.
     pub captures: bool,
 }
 
@@ -35,7 +35,7 @@ const HAS_RESET: u32 = 0x100;
 const MARK: u32 = !0x1ff;
 const FORMAT_1_MARK: u32 = !(FINISHED | ABORTS);
 
-impl Intent {
+impl CloseFlags {
     fn bits(self) -> u32 {
         u32::from(self.finished) * FINISHED
             + u32::from(self.aborts) * ABORTS
@@ -59,42 +59,44 @@ fn hash(directory: Directory, flow: Flow) -> u64 {
     flow.to.hash(flow.from.hash(directory.identity()))
 }
 
-/// Most networks never have an intent, and their processes need not touch a page for each connection.
-fn bucket(hints: &Hints, hash: u64) -> &[AtomicU32] {
-    let bucket = hints.intents.get((hash >> 32) as usize % hints.intents.len());
-    bucket.filter(|_| hints.has_intents.load(Relaxed) != 0).map_or(&[], |bucket| bucket)
+/// Most networks never have close flags, and their processes need not touch a page for each connection.
+fn bucket(shared_state: &SharedState, hash: u64) -> &[AtomicU32] {
+    let bucket = shared_state.close_flags.get((hash >> 32) as usize % shared_state.close_flags.len());
+    bucket.filter(|_| shared_state.has_close_flags.load(Relaxed) != 0).map_or(&[], |bucket| bucket)
 }
 
-fn own_word(hints: &Hints, hash: u64) -> Option<&AtomicU32> {
-    bucket(hints, hash).iter().find(|word| word.load(Relaxed) & MARK == hash as u32 & MARK)
+fn own_word(shared_state: &SharedState, hash: u64) -> Option<&AtomicU32> {
+    bucket(shared_state, hash).iter().find(|word| word.load(Relaxed) & MARK == hash as u32 & MARK)
 }
 
 fn word_of_format_1(common: &Common, hash: u64) -> Option<&AtomicU32> {
-    common.intents.get((hash >> 32) as usize % common.intents.len())
+    common.close_flags.get((hash >> 32) as usize % common.close_flags.len())
 }
 
-/// Replaces the hint for the sender of `flow`, which may be that of an earlier connection.
+/// Replaces the close flags of the sender of `flow`, which may be those of an earlier connection.
 #[inline(never)]
-pub fn tell(directory: Directory, flow: Flow, intent: Intent) {
-    let (hash, bits) = (hash(directory, flow), intent.bits());
+pub fn tell(directory: Directory, flow: Flow, close_flags: CloseFlags) {
+    let hash = hash(directory, flow);
+    let bits = close_flags.bits();
     if bits != 0 {
-        hints::current(directory, Access::Write);
+        shared_state::current(directory, Access::Write);
     } else {
-        hints::known(directory);
+        shared_state::known(directory);
     }
-    for hints in hints::all(directory) {
-        if bits != 0 && hints.has_intents.load(Relaxed) == 0 {
-            hints.has_intents.store(1, Relaxed);
+    for shared_state in shared_state::all(directory) {
+        if bits != 0 && shared_state.has_close_flags.load(Relaxed) == 0 {
+            shared_state.has_close_flags.store(1, Relaxed);
         }
         let new = if bits == 0 { 0 } else { hash as u32 & MARK | bits };
-        match own_word(hints, hash) {
+        match own_word(shared_state, hash) {
             Some(word) => word.store(new, Relaxed),
-            None if bits != 0 => insert(bucket(hints, hash), new),
+            None if bits != 0 => insert(bucket(shared_state, hash), new),
             None => {}
         }
     }
-    if let Some(word) = hints::format_1().and_then(|common| word_of_format_1(common, hash)) {
-        let (mark, bits) = (hash as u32 & FORMAT_1_MARK, bits & !FORMAT_1_MARK);
+    if let Some(word) = shared_state::format_1().and_then(|common| word_of_format_1(common, hash)) {
+        let mark = hash as u32 & FORMAT_1_MARK;
+        let bits = bits & !FORMAT_1_MARK;
         if bits != 0 || word.load(Relaxed) & FORMAT_1_MARK == mark {
             word.store(mark | bits, Relaxed);
         }
@@ -114,13 +116,15 @@ fn insert(bucket: &[AtomicU32], new: u32) {
 
 /// What the sender of `flow` has told.
 #[inline(never)]
-pub fn ask(directory: Directory, flow: Flow) -> Intent {
+pub fn ask(directory: Directory, flow: Flow) -> CloseFlags {
     let hash = hash(directory, flow);
     let of_format_1 = || {
-        let word = word_of_format_1(hints::format_1()?, hash)?.load(Relaxed) ^ hash as u32 & FORMAT_1_MARK;
+        let word = word_of_format_1(shared_state::format_1()?, hash)?.load(Relaxed) ^ hash as u32 & FORMAT_1_MARK;
         (word & FORMAT_1_MARK == 0).then_some(word)
     };
-    hints::current(directory, Access::Write);
-    let told = hints::all(directory).find_map(|hints| own_word(hints, hash)).map(|word| word.load(Relaxed));
-    told.or_else(of_format_1).map(Intent::of).unwrap_or_default()
+    shared_state::current(directory, Access::Write);
+    let told = shared_state::all(directory)
+        .find_map(|shared_state| own_word(shared_state, hash))
+        .map(|word| word.load(Relaxed));
+    told.or_else(of_format_1).map(CloseFlags::of).unwrap_or_default()
 }

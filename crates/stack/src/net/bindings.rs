@@ -1,11 +1,11 @@
-//! Who is on a port: the sockets that their files' modes describe, those in the roster, and whether each is alive.
+//! Who is on a port: the sockets that their files' modes describe, those in the port table, and whether each is alive.
 
+use wire::binding::Traits;
 use wire::index::Question;
-use wire::member::Traits;
-use wire::{Member, Name, Protocol};
+use wire::{Binding, Name, Protocol};
 
 use super::Network;
-use super::roster::{self, Extent};
+use super::port_table::{self, Extent};
 use crate::sys::errno::{EACCES, EAGAIN, ECONNREFUSED, ENOENT, EPERM, EPROTOTYPE};
 use crate::sys::{Lookup, Result, limits, socket};
 
@@ -28,21 +28,21 @@ pub fn probe(network: Network, name: Name, kind: i32) -> Result<()> {
 /// What the file at a plain name tells.
 #[derive(Clone, Copy)]
 pub enum Plain {
-    Alone(Member),
-    /// See the roster.
+    Alone(Binding),
+    /// See the port table.
     Listed,
 }
 
 impl Plain {
-    pub fn member(self) -> Option<Member> {
-        if let Self::Alone(member) = self { Some(member) } else { None }
+    pub fn binding(self) -> Option<Binding> {
+        if let Self::Alone(binding) = self { Some(binding) } else { None }
     }
 }
 
 #[inline]
 pub fn plain(network: Network, name: Name) -> Lookup<Plain> {
     let file = network.directory().status(&name.file())?.filter(|status| status.is_socket());
-    Ok(file.map(|file| Member::from_mode(network.subnet, name, file.mode).map_or(Plain::Listed, Plain::Alone)))
+    Ok(file.map(|file| Binding::from_mode(network.subnet, name, file.mode).map_or(Plain::Listed, Plain::Alone)))
 }
 
 /// Calls `visit` with the listed sockets that answer `question`, and with those of `alone` that are not listed.
@@ -50,10 +50,10 @@ pub fn ask(
     network: Network,
     port: (Protocol, u16),
     question: Option<Question>,
-    mut alone: [Option<Member>; 2],
-    mut visit: impl FnMut(Member) -> Result<()>,
+    mut alone: [Option<Binding>; 2],
+    mut visit: impl FnMut(Binding) -> Result<()>,
 ) -> Result<Extent> {
-    let extent = roster::ask(network.directory(), port, question, |listed| {
+    let extent = port_table::ask(network.directory(), port, question, |listed| {
         match alone.iter_mut().find(|alone| alone.is_some_and(|alone| alone.name == listed.name)) {
             // The C original has taken the name over, and knows nothing of the record.
             Some(Some(alone)) if alone.traits.contains(Traits::ORIGINAL) => return Ok(()),
@@ -62,11 +62,11 @@ pub fn ask(
         }
         if listed.membership.is_none() { visit(listed) } else { Ok(()) }
     })?;
-    for member in alone.into_iter().flatten() {
+    for binding in alone.into_iter().flatten() {
         // Its record, which outranks its mode, need not have been among the leaders.
-        let unseen = extent == Extent::Leaders && !member.traits.contains(Traits::ORIGINAL);
-        if !unseen || roster::record(network.directory(), member.name)?.is_none() {
-            visit(member)?;
+        let unseen = extent == Extent::Leaders && !binding.traits.contains(Traits::ORIGINAL);
+        if !unseen || port_table::record(network.directory(), binding.name)?.is_none() {
+            visit(binding)?;
         }
     }
     Ok(extent)

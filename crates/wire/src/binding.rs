@@ -1,7 +1,7 @@
 //! What the network knows of a bound socket, and Linux's rules for who may share a port and who receives.
 //!
 //! A socket that is alone at a host's address or wildcard is described by the mode of its file. Any other is listed
-//! in its port's roster, a file of fixed-size records.
+//! in its port's port table, a file of fixed-size records.
 
 use core::net::IpAddr;
 
@@ -21,12 +21,12 @@ bitflags! {
         const LISTENING = 8;
         /// Made by the C original, which understands only bare payload from plain names.
         const ORIGINAL = 16;
-        /// The writer of this record keeps the roster's journal, as those of format 1 do not.
+        /// The writer of this record keeps the port table's journal, as those of format 1 do not.
         const JOURNALED = 32;
     }
 }
 
-/// Everybody may connect: the directory is the only gate. With no other bit set, it means "see the roster".
+/// Everybody may connect: the directory is the only gate. With no other bit set, it means "see the port table".
 pub const LISTED_MODE: u32 = 0o666;
 const ALONE_MODE: u32 = 0o1666;
 const WILDCARD_MODE: u32 = 0o100;
@@ -54,7 +54,7 @@ impl Membership {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Member {
+pub struct Binding {
     pub name: Name,
     /// The address given to `bind`.
     pub ip: IpAddr,
@@ -69,12 +69,12 @@ pub struct Member {
     pub membership: Option<Membership>,
 }
 
-impl Member {
+impl Binding {
     pub fn new(name: Name, ip: IpAddr, traits: Traits) -> Self {
         Self { name, ip, traits, peer: None, buffer: 0, order: 0, membership: None }
     }
 
-    /// The socket at a plain name, from the permission bits of its file. `None` if the roster describes it.
+    /// The socket at a plain name, from the permission bits of its file. `None` if the port table describes it.
     pub fn from_mode(subnet: Subnet, name: Name, mode: u32) -> Option<Self> {
         let ip = name.address(subnet).ip;
         if mode & ALONE_MODE != ALONE_MODE {
@@ -141,7 +141,8 @@ impl Member {
 
     /// Whether some address is both sockets'.
     pub fn overlaps(&self, subnet: Subnet, other: &Self) -> bool {
-        let (ours, theirs) = (self.local_ip(subnet), other.local_ip(subnet));
+        let ours = self.local_ip(subnet);
+        let theirs = other.local_ip(subnet);
         let covers = |wide: &Self, narrow: &Self, ip| {
             wide.takes_any(subnet, Family::of(ip))
                 || narrow.traits.contains(Traits::DUAL) && wide.takes_any(subnet, Family::V4)

@@ -1,4 +1,4 @@
-//! The hints belong to one network, and its directory guards them.
+//! The shared state belongs to one network, and its directory guards it.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -71,8 +71,8 @@ bodies! { Contract:
 
     fn any_content_is_harmless() {
         let (sender, receiver) = (udp("127.0.0.1:4001"), udp("127.0.0.1:4000"));
-        let hints = fs::File::options().write(true).open(network().join("swrap.hints")).unwrap();
-        std::io::Write::write_all(&mut &hints, &Random(1).bytes(hints.metadata().unwrap().len() as usize)).unwrap();
+        let shared_state = fs::File::options().write(true).open(network().join("swrap.hints")).unwrap();
+        std::io::Write::write_all(&mut &shared_state, &Random(1).bytes(shared_state.metadata().unwrap().len() as usize)).unwrap();
         set("PCAP_FILE", "p");
         assert_burst_arrives(&sender, &receiver);
         let (client, server) = pair_at("127.0.0.1:4000");

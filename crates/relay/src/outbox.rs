@@ -1,48 +1,49 @@
-//! Delivering the datagrams that faults have held, by couriers as the library does.
+//! Delivering the datagrams that faults have held, by one-shot senders as the library does.
 
 use std::collections::{HashMap, VecDeque};
 use std::io::{self, ErrorKind};
 use std::time::Duration;
 
-use unix::{Address, Directory, Socket};
-use wire::label::{self, Envelope};
+use stack::net::one_shot;
+use unix::{Directory, Socket};
+use wire::label::Header;
 use wire::name::FileName;
 
-/// How much waits for a receiver whose Unix queue is full, as in Linux's usual receive buffer, and how often it is tried.
+/// How much waits for a receiver whose Unix queue is full, as in Linux's usual receive buffer, and how often it is
+/// tried.
 const BACKLOG: usize = 208 << 10;
 const CHARGE: usize = 256;
 const RETRY: Duration = Duration::from_micros(500);
 const SLOWEST_RETRY: Duration = Duration::from_millis(20);
 
 pub struct Datagram {
-    pub envelope: Envelope,
+    pub header: Header,
     pub to: FileName,
     pub payload: Vec<u8>,
 }
 
 #[derive(Default)]
-pub struct Round {
+pub struct Outbox {
     /// By receiver, with their size.
     waiting: HashMap<Vec<u8>, (VecDeque<Datagram>, usize)>,
     retry_at: Duration,
     pause: Duration,
 }
 
-/// A socket whose name tells its peer `envelope`.
-pub fn courier(envelope: &Envelope, kind: i32) -> io::Result<Socket> {
-    let socket = Socket::unix(kind | libc::SOCK_NONBLOCK)?;
-    let nonce = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
-    socket.bind(&Address::new(&label::courier(envelope, nonce))).map(|()| socket)
+/// A socket whose name tells its peer `header`.
+pub fn one_shot(header: &Header, kind: i32) -> io::Result<Socket> {
+    let socket = one_shot::open(header, kind).map_err(|errno| io::Error::from_raw_os_error(errno.0))?;
+    Ok(socket.into())
 }
 
 /// False if there is no room for it now.
 fn send(directory: &Directory, datagram: &Datagram) -> bool {
-    let sent = courier(&datagram.envelope, libc::SOCK_DGRAM)
+    let sent = one_shot(&datagram.header, libc::SOCK_DGRAM)
         .and_then(|socket| socket.send_to(&datagram.payload, &directory.address(&datagram.to)));
     !sent.is_err_and(|error| error.kind() == ErrorKind::WouldBlock || error.raw_os_error() == Some(libc::EMFILE))
 }
 
-impl Round {
+impl Outbox {
     pub fn deliver(&mut self, directory: &Directory, datagram: Datagram) {
         if self.waiting.contains_key(&*datagram.to) {
             self.flush(directory);

@@ -10,8 +10,8 @@ pub const CAPACITY: usize = 1024;
 pub struct Key(pub u16, pub u16);
 
 impl Key {
-    pub const NEAR: Self = Self(0xffff, 1);
-    pub const FAR: Self = Self(0xffff, 2);
+    pub const LOCAL_IP: Self = Self(0xffff, 1);
+    pub const PEER_IP: Self = Self(0xffff, 2);
     /// Occurs once for each.
     pub const MEMBERSHIP: Self = Self(0xffff, 3);
     /// The port that a socket without a name shows after a connection or an attempt at one.
@@ -33,7 +33,7 @@ impl Key {
 #[derive(Clone, Default)]
 pub struct Values<const N: usize>(Buffer<N>);
 
-pub type Annex = Values<CAPACITY>;
+pub type ExtendedState = Values<CAPACITY>;
 
 impl<const N: usize> Values<N> {
     /// Takes the values from the front of `bytes`, up to padding or damage.
@@ -48,7 +48,8 @@ impl<const N: usize> Values<N> {
     pub fn entries(&self) -> impl Iterator<Item = (Key, &[u8])> + Clone {
         let mut fields = Reader(&self.0);
         core::iter::from_fn(move || {
-            let (key, len) = (Key(fields.u16()?, fields.u16()?), fields.u8()?);
+            let key = Key(fields.u16()?, fields.u16()?);
+            let len = fields.u8()?;
             Some((key, fields.take(len.into())?))
         })
     }
