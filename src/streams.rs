@@ -5,7 +5,7 @@
 //! tables, and there the socket is really connected instead.
 
 use libc::FILE;
-use stack::ops::{Outcome, Outgoing, descriptor, transfer};
+use stack::ops::{Outcome, Outgoing, Writer, descriptor, transfer};
 use stack::sys::Fd;
 use stack::sys::user::Data;
 use stack::table::{self, Class};
@@ -39,7 +39,7 @@ pub unsafe fn descriptor_of(stream: *mut FILE) -> Fd {
 }
 
 pub fn send(fd: Fd, data: Data<'_>) -> Outcome<usize> {
-    transfer::send(fd, &Outgoing { from_stdio: true, ..Outgoing::new(data, 0) })
+    transfer::send(fd, &Outgoing { writer: Writer::Stdio, ..Outgoing::new(data, 0) })
 }
 
 #[cfg(not(target_env = "gnu"))]

@@ -56,6 +56,7 @@ bodies! { Linux:
     }
 
     fn bad_pointers_give_efault() {
+        const IS_MUSL: bool = cfg!(target_env = "musl");
         let socket = udp("127.0.0.1:4000");
         let (good, mut len) = (encode("127.0.0.1:4000"), 16);
         let closed = unsafe { mmap(std::ptr::null_mut(), 4096, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) };
@@ -69,8 +70,9 @@ bodies! { Linux:
                     outcome(setsockopt(fd, IPPROTO_IP, IP_TTL, bad, 4)),
                     outcome(sendto(fd, good.as_ptr().cast(), 1, 0, bad.cast(), 16)),
                     outcome(sendto(fd, bad, 9, 0, good.as_ptr().cast(), 16)),
-                    outcome(sendmsg(fd, bad.cast(), 0)),
-                    outcome(recvmsg(fd, bad.cast(), 0)),
+                    // musl's own functions read the header, and would crash.
+                    outcome(if IS_MUSL { syscall(SYS_sendmsg, fd, bad, 0) as _ } else { sendmsg(fd, bad.cast(), 0) }),
+                    outcome(if IS_MUSL { syscall(SYS_recvmsg, fd, bad, 0) as _ } else { recvmsg(fd, bad.cast(), 0) }),
                     outcome(writev(fd, bad.cast(), 1)),
                 ]
             };

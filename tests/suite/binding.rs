@@ -125,6 +125,7 @@ bodies! { Contract:
         assert!(files().len() <= 3, "{:?}", files());
     }
 
+    #[cfg(target_env = "gnu")]
     fn a_reserved_port_needs_no_privilege() {
         unsafe extern "C" {
             fn bindresvport(fd: c_int, address: *mut u8) -> c_int;

@@ -8,14 +8,22 @@ use testkit::*;
 
 unsafe extern "C" {
     fn dprintf(fd: c_int, format: *const c_char, ...) -> c_int;
+    #[cfg(target_env = "gnu")]
     fn closefrom(first: c_int);
+}
+
+#[cfg(target_env = "musl")]
+unsafe fn closefrom(first: c_int) {
+    unsafe { close_range(first as c_uint, c_uint::MAX, 0) };
 }
 
 /// Closes `socket` in a way that the library cannot see, and gives its number.
 fn close_unseen(socket: Sock) -> c_int {
     let (fd, library) = (socket.0.into_raw_fd(), unsafe { dlopen(c"libc.so.6".as_ptr(), RTLD_NOW) });
-    let close: extern "C" fn(c_int) -> c_int = unsafe { std::mem::transmute(dlsym(library, c"close".as_ptr())) };
-    assert_eq!(close(fd), 0);
+    // A static musl program has no other `close`.
+    let found = if library.is_null() { close as *mut c_void } else { unsafe { dlsym(library, c"close".as_ptr()) } };
+    let close_it: extern "C" fn(c_int) -> c_int = unsafe { std::mem::transmute(found) };
+    assert_eq!(close_it(fd), 0);
     fd
 }
 

@@ -130,7 +130,9 @@ fn is_go(file: &File, elf: &Elf<'_>) -> bool {
         let start = read_at(file, &mut room[..len], segment.p_offset).unwrap_or_default();
         match segment.p_type {
             libc::PT_NOTE => program::has_go_note(start),
-            libc::PT_LOAD if segment.p_flags & libc::PF_W != 0 => start.chunks(16).any(|it| it.starts_with(BUILD_INFO)),
+            libc::PT_LOAD if segment.p_flags & libc::PF_W != 0 => {
+                start.windows(BUILD_INFO.len()).any(|it| it == BUILD_INFO)
+            }
             _ => false,
         }
     })

@@ -109,7 +109,7 @@ fn a_program_that_would_escape_is_sealed_or_stopped_unless_forced() {
     let build = r#"echo 'int main(void) { return 0; }' >plain.c
         cc plain.c -o setuid; chmod u+s setuid
         echo 'void _start(void) { for (;;); }' | cc -xc -static -nostdlib - -o static
-        echo '__attribute__((section(".go.buildinfo"))) char info[32] = "x";' | cc -xc - plain.c -o go
+        printf '%s' '__attribute__((aligned(16))) char info[32] = "\377 Go buildinf:";' | cc -xc - plain.c -o go
         printf '#!/usr/bin/env %s\n' "$PWD/static" >script; chmod +x script"#;
     succeed(&mut shell(&world, build));
     // With the seal forbidden, the reason for it shows.

@@ -5,7 +5,7 @@ use core::ffi::c_int;
 use super::arguments::{message_flags, outgoing, read_address, vector};
 use super::batch;
 use super::decode::{Arguments, Next, data_call, descriptor, or_plain};
-use crate::ops::{self, Outcome, Outgoing, Stop, transfer};
+use crate::ops::{self, Outcome, Outgoing, Stop, Writer, transfer};
 use crate::sys::arch::SYS_SENDFILE;
 use crate::sys::user::{self, Data};
 use crate::table;
@@ -14,7 +14,9 @@ use crate::table;
 pub unsafe fn write(arguments @ [_, buffer, len, ..]: Arguments, _: impl Next) -> Outcome<usize> {
     // SAFETY: the caller promises `len` readable bytes at `buffer`.
     let data = unsafe { Data::one(buffer as _, len) };
-    data_call(libc::SYS_write, arguments, move |fd| transfer::send(fd, &Outgoing::new(data, 0)))
+    data_call(libc::SYS_write, arguments, move |fd| {
+        transfer::send(fd, &Outgoing { writer: Writer::Write, ..Outgoing::new(data, 0) })
+    })
 }
 
 #[inline(always)]
@@ -22,7 +24,7 @@ pub unsafe fn writev(arguments @ [_, buffers, count, ..]: Arguments, _: impl Nex
     data_call(libc::SYS_writev, arguments, move |fd| {
         // SAFETY: the caller promises `count` readable buffers.
         let data = unsafe { vector(buffers as _, count as _) }?;
-        transfer::send(fd, &Outgoing::new(data, 0))
+        transfer::send(fd, &Outgoing { writer: Writer::Write, ..Outgoing::new(data, 0) })
     })
 }
 

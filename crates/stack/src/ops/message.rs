@@ -12,14 +12,28 @@ pub struct Outgoing<'a> {
     pub to: Option<&'a [u8]>,
     pub control: &'a [u8],
     pub flags: c_int,
-    /// It comes from stdio, which the C original does not see, and so none of its quirks apply.
-    pub from_stdio: bool,
+    pub writer: Writer,
+}
+
+/// How the program has asked for a send.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Writer {
+    Send,
+    Write,
+    Stdio,
+}
+
+impl Writer {
+    /// Whether stdio may be the caller. Under the seal its writes look like any other.
+    pub fn may_be_stdio(self) -> bool {
+        self == Self::Stdio || self == Self::Write && crate::sys::runtime::get().sealed
+    }
 }
 
 impl<'a> Outgoing<'a> {
     #[inline]
     pub fn new(data: Data<'a>, flags: c_int) -> Self {
-        Self { data, to: None, control: &[], flags, from_stdio: false }
+        Self { data, to: None, control: &[], flags, writer: Writer::Send }
     }
 }
 

@@ -19,5 +19,5 @@ pub mod shutdown;
 pub mod stream;
 pub mod transfer;
 
-pub use message::{Arrival, Outgoing};
+pub use message::{Arrival, Outgoing, Writer};
 pub use outcome::{Outcome, Stop};

@@ -144,7 +144,8 @@ fn plan_and_send(socket: &mut Socket, message: &Outgoing<'_>) -> Result<()> {
     lifecycle::ensure_bound(socket)?;
     let known = table::snapshot::current(socket.fd).filter(|snapshot| snapshot.tag == *socket.tag);
     let snapshot = &known.map_or_else(|| snapshot::fresh(socket)?.ok_or(EINVAL), Ok)?;
-    let early = socket.settings().quirks != Quirks::None && !message.from_stdio;
+    // The C original never sees what stdio sends, so no harness expects an early refusal there.
+    let early = socket.settings().quirks != Quirks::None && !message.writer.may_be_stdio();
     // Linux reports a refusal in place of the next send. Where that is told early, only a stranger's is left.
     let admit = |socket: &mut Socket| match plan(snapshot, message) {
         Ok(plan) if early && is_to_peer(snapshot, &plan) => Ok(plan),
