@@ -51,10 +51,22 @@ static void trace(char *program) {
     puts("in place");
 }
 
+// Starts this program inside the working directory, as Go does for a new root, and has it make a socket there.
+static void confine(void) {
+    int status;
+    if (vfork() == 0) {
+        if (chroot(".") == 0) execl("/sealed", "sealed", "socket", NULL);
+        _exit(1);
+    }
+    CHECK(wait(&status) > 0 && status == 0);
+}
+
 int main(int count, char **words) {
     CHECK(count == 2);
     if (!strcmp(words[1], "serve")) serve();
     if (!strcmp(words[1], "ask")) ask();
     if (!strcmp(words[1], "trace")) trace(words[0]);
+    if (!strcmp(words[1], "confine")) confine();
+    if (!strcmp(words[1], "socket")) CHECK(bind(socket(AF_INET, SOCK_STREAM, 0), address(), 16) == 0);
     return 0;
 }

@@ -82,6 +82,12 @@ bodies! { Lan:
         }
     }
 
+    fn a_namespace_of_the_programs_own_has_the_kernels_interfaces() {
+        let has_eth0 = || std::fs::read_to_string("/proc/net/dev").unwrap().contains("eth0");
+        assert!(has_eth0());
+        in_child(|| assert!(unsafe { libc::unshare(libc::CLONE_NEWNET) } == 0 && !has_eth0()));
+    }
+
     fn a_host_has_two_interfaces() {
         assert_eq!(interfaces(), ["lo 127.0.0.1", "eth0 10.53.57.1", "lo ::1", "eth0 fd00::5357:5f01"]);
         assert_eq!([c"lo", c"eth0", c"eth1"].map(|name| unsafe { if_nametoindex(name.as_ptr()) }), [1, 2, 0]);

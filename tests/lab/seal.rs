@@ -199,3 +199,13 @@ fn a_debugger_finds_a_static_program_in_place() {
         assert_eq!(succeed(world.in_lab(&["--seal"]).arg(&program).arg("trace")), "in place\n");
     }
 }
+
+#[test]
+fn a_vfork_child_that_changes_its_root_stays_on_the_network() {
+    let world = World::default();
+    if can_isolate() && can_run(Way::Static) {
+        let program = world.compile("tests/c/sealed.c", &["-static"]);
+        succeed(world.in_lab(&["--seal"]).arg(program).arg("confine"));
+        assert!(world.path("net/T010007").exists());
+    }
+}

@@ -4,33 +4,27 @@
 //! in the program, which the loader has yet to map. So the request waits until the program is in place. Only the
 //! request of a `vfork` child can wait, because its parent sleeps meanwhile and sees no difference.
 
-use core::sync::atomic::AtomicI32;
-use core::sync::atomic::Ordering::Relaxed;
-
 use stack::ops::{Outcome, Stop};
 use stack::raw;
 use stack::sys::{Result, process, signal};
 
+use crate::vfork::Notes;
+
 const TRACE_ME: usize = libc::PTRACE_TRACEME as usize;
 
-/// The children whose requests wait. Their parent's threads may each have one.
-static WAITING: [AtomicI32; 16] = [const { AtomicI32::new(0) }; 16];
+static WAITING: Notes = Notes::new();
 
 pub(crate) fn ptrace(request: usize) -> Outcome<usize> {
     if request != TRACE_ME || process::owns_memory() {
         return Err(Stop::PassThrough);
     }
-    let child = process::id();
-    let is_noted = WAITING.iter().any(|place| place.compare_exchange(0, child, Relaxed, Relaxed).is_ok());
-    if is_noted { Ok(0) } else { Err(Stop::PassThrough) }
+    WAITING.leave(0);
+    Ok(0)
 }
 
 /// Whether this process has a request that waits. The caller must see to it now.
 pub(crate) fn take_request() -> bool {
-    WAITING.iter().any(|place| {
-        let child = place.load(Relaxed);
-        child != 0 && child == process::id() && place.swap(0, Relaxed) == child
-    })
+    WAITING.take().is_some()
 }
 
 pub(crate) fn ask_to_be_traced() -> Result<()> {

@@ -154,6 +154,7 @@ unsafe fn own_answer(number: i64, arguments: Arguments, next: impl Next) -> Outc
             {
                 return Ok(next(arguments).inspect(|&start| after_mapping_code(start, b, Fd(e as c_int), f as u64))?);
             }
+            libc::SYS_chroot => exec::before_chroot(),
             libc::SYS_clone => loaded::before_clone(a as u64),
             libc::SYS_clone3 => loaded::before_clone3(a),
             SYS_FORK => loaded::before_clone(0),

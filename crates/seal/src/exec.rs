@@ -11,7 +11,7 @@ use stack::sys::errno::{EACCES, ENAMETOOLONG, ENOENT, ENOMEM, ENOSYS, EPERM};
 use stack::sys::memory::Scratch;
 use stack::sys::runtime::Environment;
 use stack::sys::status::Status;
-use stack::sys::{Errno, Fd, OwnedFd, Result, call, environment, limits, process, user};
+use stack::sys::{Errno, Fd, OwnedFd, Result, call, environment, fs, limits, process, signal_free, user};
 use wire::Buffer;
 use wire::bytes::Escaped;
 use wire::variable::{LOAD, SEAL_LOADER};
@@ -20,6 +20,7 @@ use crate::loaded::{self, LOADED};
 use crate::program::{Linking, Program, START_LEN};
 use crate::spare::{self, Spare};
 use crate::variables::{self, Preload};
+use crate::vfork::Notes;
 use crate::{debugger, kernel, signals};
 
 const PATH_LEN: usize = libc::PATH_MAX as usize;
@@ -307,6 +308,18 @@ fn check_dynamic_loader(path: &CStr) -> Result<()> {
     }
 }
 
+/// The network's directory, as a `vfork` child has opened it before its `chroot`.
+static HELD_BY_CHILD: Notes = Notes::new();
+
+/// The stack holds the directory open for a process that changes its root, but not for a `vfork` child.
+pub(crate) fn before_chroot() {
+    let Some(settings) = config::current_or_last().filter(|_| !process::owns_memory()) else { return };
+    let open = || fs::open(settings.directory.path, libc::O_PATH | libc::O_DIRECTORY)?.copy_high();
+    if let Ok(directory) = signal_free::run(open) {
+        HELD_BY_CHILD.leave(directory.release().0);
+    }
+}
+
 /// Where the loader's file can be reached.
 struct Loader {
     /// The network's directory, if the path begins there.
@@ -320,6 +333,7 @@ impl Loader {
         /// No network's directory lies deeper.
         const TO_THE_ROOT: usize = 64;
         let held = config::last().and_then(|settings| Directory::at(settings.directory).held());
+        let held = held.or_else(|| HELD_BY_CHILD.take().map(Fd));
         let mut path = Path::new();
         if held.is_some() {
             (0..TO_THE_ROOT).for_each(|_| _ = path.put(b"../"));

@@ -29,3 +29,4 @@ pub mod loaded;
 pub mod program;
 mod spare;
 pub mod variables;
+mod vfork;

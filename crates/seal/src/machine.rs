@@ -14,7 +14,10 @@ use stack::sys::user::{self, Data};
 use stack::sys::{Errno, Fd, OwnedFd, Result, signal_free, socket};
 use wire::bytes::Reader;
 use wire::lan::{self, IFREQ_LEN, Question, Topic};
+use wire::variable::LAN_NAMESPACE;
 use wire::{Buffer, Host, Subnet};
+
+use crate::variables;
 
 pub const LAB: Service =
     Service { file: lan::SERVICE, kind: libc::SOCK_SEQPACKET, title: "the LAN of swrap run --lan" };
@@ -28,6 +31,19 @@ pub fn lan() -> Option<(Network, Host)> {
     let settings = config::current_or_last()?;
     let host = settings.lan_host()?;
     Some((Network { settings, subnet: Subnet::Lan(host), fd: Fd(-1) }, host))
+}
+
+/// Whether the lab answers for the process's interfaces. In a network namespace of the program's own, the kernel does.
+pub fn has_lans_interfaces() -> bool {
+    let is_elsewhere = |joined: &[u8]| {
+        let mut room = [0; 32];
+        // SAFETY: the path is a C string, and the room is writable.
+        let len = unsafe {
+            raw!(SYS_readlinkat, libc::AT_FDCWD, c"/proc/thread-self/ns/net".as_ptr(), room.as_mut_ptr(), room.len())
+        };
+        len.is_ok_and(|len| room.get(..len) != Some(joined))
+    };
+    lan().is_some() && !variables::inherited_value(LAN_NAMESPACE.as_bytes()).is_some_and(is_elsewhere)
 }
 
 /// What the lab answers about `topic`. It may write more to `enclosed`.
@@ -68,7 +84,7 @@ pub unsafe fn uname(arguments @ [out, ..]: Arguments, next: impl Next) -> Outcom
 #[inline(always)]
 pub unsafe fn interfaces([fd, request, argument, ..]: Arguments) -> Outcome<usize> {
     let is_socket = || socket::number_option(Fd(fd as c_int), libc::SO_TYPE).is_ok();
-    if !ioctl::is_about_interfaces(request as u32) || lan().is_none() || !is_socket() {
+    if !ioctl::is_about_interfaces(request as u32) || !has_lans_interfaces() || !is_socket() {
         return Err(Stop::PassThrough);
     }
     // SAFETY: as promised.
@@ -118,7 +134,9 @@ pub unsafe fn hide_name_daemons([_, address, len, ..]: Arguments) -> Result<()> 
 
 /// The host's own version of the file `name` in `/proc/net`, if it has one.
 pub fn proc_net_file(name: &[u8]) -> Outcome<OwnedFd> {
-    lan().ok_or(Stop::PassThrough)?;
+    if !has_lans_interfaces() {
+        return Err(Stop::PassThrough);
+    }
     // SAFETY: the name is a C string.
     let file = OwnedFd::new(unsafe { raw!(SYS_memfd_create, c"swrap".as_ptr(), libc::MFD_CLOEXEC) }?);
     match ask(Topic::ProcNet, 0, name, Some(*file), &mut [0; 4]) {

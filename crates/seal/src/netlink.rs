@@ -57,7 +57,8 @@ fn address(port: u32, groups: u32) -> Buffer<12> {
 /// `socket`, for the family `AF_NETLINK`.
 pub fn open(kind: c_int, protocol: c_int) -> Outcome<usize> {
     let is_about_network = matches!(protocol, libc::NETLINK_ROUTE | libc::NETLINK_SOCK_DIAG);
-    let (network, host) = is_about_network.then(crate::machine::lan).flatten().ok_or(Stop::PassThrough)?;
+    let is_for_lab = is_about_network && crate::machine::has_lans_interfaces();
+    let (network, host) = is_for_lab.then(crate::machine::lan).flatten().ok_or(Stop::PassThrough)?;
     let flags = kind & stack::ops::open::SOCKET_FLAGS;
     if !matches!(kind & !flags, libc::SOCK_RAW | libc::SOCK_DGRAM) {
         return Err(Errno(libc::ESOCKTNOSUPPORT).into());

@@ -6,14 +6,14 @@ use stack::sys::runtime::{Environment, text};
 use stack::sys::seqcell::SeqCell;
 use stack::sys::{arena, environment};
 use wire::Buffer;
-use wire::variable::{LOAD, SEAL, SEAL_LIBRARY};
+use wire::variable::{LAN_NAMESPACE, LOAD, SEAL, SEAL_LIBRARY};
 
 const PREFIX: &[u8] = b"SOCKET_WRAPPER_";
 const DIR: &[u8] = b"SOCKET_WRAPPER_DIR";
 const PRELOAD: &[u8] = b"LD_PRELOAD";
 /// These say which host of a network a process is. A program that stays on its network keeps them.
-const OF_THE_HOST: [&[u8]; 3] =
-    [b"SOCKET_WRAPPER_DEFAULT_IFACE", b"SOCKET_WRAPPER_IPV4_NETWORK", b"SOCKET_WRAPPER_LAN"];
+const OF_THE_HOST: [&[u8]; 4] =
+    [b"SOCKET_WRAPPER_DEFAULT_IFACE", b"SOCKET_WRAPPER_IPV4_NETWORK", b"SOCKET_WRAPPER_LAN", LAN_NAMESPACE.as_bytes()];
 
 /// Room for `LD_PRELOAD=...` and its final zero.
 pub type Preload = Buffer<8192>;
@@ -42,7 +42,7 @@ fn split(entry: &[u8]) -> (&[u8], &[u8]) {
     (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
 }
 
-fn inherited_value(name: &[u8]) -> Option<&'static [u8]> {
+pub(crate) fn inherited_value(name: &[u8]) -> Option<&'static [u8]> {
     inherited().map(split).find(|entry| entry.0 == name).map(|entry| entry.1)
 }
 

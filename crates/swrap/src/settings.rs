@@ -100,6 +100,7 @@ impl Settings {
         // A caller that is on this LAN, or on none, has the right variables already.
         let enters = lan != env::var_os(LAN).is_some_and(|value| !value.is_empty())
             && (lan || options.dir.is_some() || joined.is_none());
+        let namespace = (enters && lan).then(|| std::fs::read_link("/proc/self/ns/net").ok()).flatten();
         let capture = chosen("--pcap", options.pcap.clone(), PCAP_FILE, check_capture)?;
         // The seal puts its own library in at every `exec`.
         let library = (!sealed).then(library::unpack_plain).transpose()?;
@@ -116,6 +117,7 @@ impl Settings {
                 text(options.network.or(lan.then_some(Subnet::Ten)).map(|subnet| subnet.base().to_string())),
             ),
             (LAN, text(enters.then(|| if lan { lan::name_servers() } else { String::new() }))),
+            (wire::variable::LAN_NAMESPACE, text(namespace.map(|link| link.display().to_string()))),
             ("SOCKET_WRAPPER_QUIRKS", text((enters && lan).then(|| "none".into()))),
             ("SOCKET_WRAPPER_ANY_ADDRESS", text(options.any_address.then(|| "1".into()))),
             (

@@ -70,6 +70,8 @@ pub const SEAL_LIBRARY: &str = "libsocket_wrapper.so";
 pub const SEAL_LOADER: &str = "loader";
 /// This variable tells the loader what to start, and the program never sees it.
 pub const LOAD: &str = "SOCKET_WRAPPER_LOAD";
+/// This variable holds what `/proc/self/ns/net` read as where the process joined its LAN.
+pub const LAN_NAMESPACE: &str = "SOCKET_WRAPPER_LAN_NAMESPACE";
 
 /// The stream socket in the directory at which `swrap` answers DNS for a LAN, in the framing of TCP.
 pub const NAME_SERVICE: &str = ".swrap.dns";
