@@ -9,6 +9,7 @@ use crate::hash::mix;
 
 /// The ports handed to sockets that ask for none: Linux's default range.
 pub const EPHEMERAL_PORTS: RangeInclusive<u16> = 32768..=60999;
+pub const LOOPBACK_V4: IpAddr = IpAddr::V4(core::net::Ipv4Addr::LOCALHOST);
 pub const LOOPBACK_V6: IpAddr = IpAddr::V6(Ipv6Addr::LOCALHOST);
 const HOSTS_V6: u128 = Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0x5357, 0x5f00).to_bits();
 

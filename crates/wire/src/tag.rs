@@ -53,6 +53,8 @@ pub enum Local {
     OtherFamily,
     LoopbackV6,
     Extended,
+    /// 127.0.0.1 on a LAN.
+    LoopbackV4,
 }
 
 /// The peer's address.
@@ -62,6 +64,8 @@ pub enum Peer {
     Host(Host, Family),
     LoopbackV6,
     Extended,
+    /// 127.0.0.1 on a LAN.
+    LoopbackV4,
 }
 
 /// The error that the next call, or `SO_ERROR`, reports.
@@ -138,8 +142,15 @@ pub const PHASES: [Phase; 8] = [
     Phase::Stopped,
     Phase::SynSent,
 ];
-pub const LOCALS: [Local; 6] =
-    [Local::Unbound, Local::AsNamed, Local::Wildcard, Local::OtherFamily, Local::LoopbackV6, Local::Extended];
+pub const LOCALS: [Local; 7] = [
+    Local::Unbound,
+    Local::AsNamed,
+    Local::Wildcard,
+    Local::OtherFamily,
+    Local::LoopbackV6,
+    Local::Extended,
+    Local::LoopbackV4,
+];
 pub const PENDINGS: [Pending; 5] =
     [Pending::None, Pending::Refused, Pending::TimedOut, Pending::BrokenPipe, Pending::Reset];
 
@@ -192,6 +203,7 @@ impl Tag {
     pub fn encode(&self) -> u64 {
         let peer = match self.peer {
             Peer::None => 0,
+            Peer::LoopbackV4 => 0xff,
             Peer::LoopbackV6 => 0x100,
             Peer::Extended => 0x1ff,
             Peer::Host(host, family) => (family as u64) << 8 | u64::from(host.number()),
@@ -225,6 +237,7 @@ impl Tag {
             local: *LOCALS.get(take(3))?,
             peer: match take(9) {
                 0 => Peer::None,
+                0xff => Peer::LoopbackV4,
                 0x100 => Peer::LoopbackV6,
                 0x1ff => Peer::Extended,
                 code => Peer::Host(Host::new(code as u8)?, family(code >> 8)),

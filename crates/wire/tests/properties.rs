@@ -80,7 +80,7 @@ fn binding() -> impl Strategy<Value = Binding> {
 
 fn tag() -> impl Strategy<Value = Tag> {
     let peer = prop_oneof![
-        select(&[Peer::None, Peer::LoopbackV6, Peer::Extended][..]),
+        select(&[Peer::None, Peer::LoopbackV4, Peer::LoopbackV6, Peer::Extended][..]),
         (host(), family()).prop_map(|(host, family)| Peer::Host(host, family))
     ];
     let states =

@@ -1,6 +1,8 @@
 //! System calls on x86-64. A jump takes five bytes and `syscall` has two, so its neighbours move to the stub with it.
 
-use core::arch::x86_64::{_mm_and_si128, _mm_cmpeq_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_set1_epi8};
+use core::arch::x86_64::{
+    _mm_and_si128, _mm_cmpeq_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_or_si128, _mm_set1_epi8,
+};
 use core::ops::Range;
 
 use super::decode::{Kind, Number, Step, jump_at};
@@ -24,17 +26,18 @@ const CHOICES: [(usize, usize); 8] = [(0, 1), (1, 0), (0, 2), (2, 0), (1, 1), (0
 
 /// The offset of the first bytes from `start` on that could be `syscall`.
 pub fn find_call(bytes: &[u8], mut start: usize) -> Option<usize> {
-    const BLOCK: usize = 16;
+    const BLOCK: usize = 64;
     while let Some(block) = bytes.get(start..start + BLOCK + 1) {
-        // SAFETY: every x86-64 processor has these, and both loads lie in `block`.
-        let found = unsafe {
+        // SAFETY: every x86-64 processor has these, and every load lies in `block`.
+        let has_one = unsafe {
             let is = |skip, byte: u8| {
                 _mm_cmpeq_epi8(_mm_loadu_si128(block.as_ptr().add(skip).cast()), _mm_set1_epi8(byte as i8))
             };
-            _mm_movemask_epi8(_mm_and_si128(is(0, SYSCALL[0]), is(1, SYSCALL[1])))
+            let calls = |skip| _mm_and_si128(is(skip, SYSCALL[0]), is(skip + 1, SYSCALL[1]));
+            _mm_movemask_epi8(_mm_or_si128(_mm_or_si128(calls(0), calls(16)), _mm_or_si128(calls(32), calls(48)))) != 0
         };
-        if found != 0 {
-            return Some(start + found.trailing_zeros() as usize);
+        if has_one {
+            break;
         }
         start += BLOCK;
     }
@@ -59,15 +62,17 @@ type History = [Option<Step>; HISTORY];
 
 /// Decodes from `run_up` bytes before `offset`. `None` if no instruction begins at `offset` then.
 fn decode_up_to(bytes: &[u8], offset: usize, run_up: usize) -> Option<History> {
-    let mut history = [None; HISTORY];
+    let mut ring = [None; HISTORY];
+    let mut count = 0;
     let mut at = offset.saturating_sub(run_up);
     while at < offset {
         let step = Step::at(bytes, at);
-        history.rotate_right(1);
-        history[0] = Some(step);
+        *ring.get_mut(count % HISTORY)? = Some(step);
+        count += 1;
         at = step.end();
     }
-    (at == offset).then_some(history)
+    let before = |distance| ring.get((count + HISTORY - 1 - distance) % HISTORY).copied().flatten();
+    (at == offset).then(|| core::array::from_fn(before))
 }
 
 /// What comes before the bytes at `offset`, if most ways to decode it say that they are an instruction.

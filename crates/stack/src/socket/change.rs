@@ -6,12 +6,12 @@
 
 use core::net::IpAddr;
 
-use wire::address::LOOPBACK_V6;
+use wire::address::{LOOPBACK_V4, LOOPBACK_V6};
 use wire::binding::Membership;
 use wire::extended::{ExtendedState, Key, Values};
 use wire::life::{SHUT, Step};
 use wire::tag::{Flags, Kind, Local, Peer, Pending, Phase, Tag};
-use wire::{Address, Binding, Buffer, Family, Flow, Name, Scope};
+use wire::{Address, Binding, Buffer, Family, Flow, Name, Scope, Subnet};
 
 use super::state::{RECEIVE_BUFFER, Socket, Stored, local_ip_of};
 use crate::config::Settings;
@@ -121,7 +121,7 @@ impl Change {
     /// The socket is named `name`, and `getsockname` is to give `ip`.
     #[inline]
     pub fn local(&mut self, name: Name, ip: IpAddr) -> &mut Self {
-        let spellings = [Local::AsNamed, Local::Wildcard, Local::OtherFamily, Local::LoopbackV6];
+        let spellings = [Local::AsNamed, Local::Wildcard, Local::OtherFamily, Local::LoopbackV6, Local::LoopbackV4];
         let local = spellings.into_iter().find(|&local| local_ip_of(&self.tag, local, name) == Some(ip));
         (self.tag.local, self.name) = (local.unwrap_or(Local::Extended), Some(name));
         if local.is_some() { self } else { self.note(Key::LOCAL_IP, Buffer::<16>::new().put_ip(ip)) }
@@ -133,6 +133,7 @@ impl Change {
         (self.tag.peer_port, self.flow) = (flow.to.port, Some(flow));
         self.tag.peer = match self.tag.subnet.scope(flow.to.ip) {
             Scope::Host(host) => Peer::Host(host, flow.to.family()),
+            _ if flow.to.ip == LOOPBACK_V4 && matches!(self.tag.subnet, Subnet::Lan(_)) => Peer::LoopbackV4,
             _ if flow.to.ip == LOOPBACK_V6 => Peer::LoopbackV6,
             _ => Peer::Extended,
         };

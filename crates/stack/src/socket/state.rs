@@ -4,13 +4,13 @@ use core::ffi::c_int;
 use core::net::IpAddr;
 use core::ops::Deref;
 
-use wire::address::LOOPBACK_V6;
+use wire::address::{LOOPBACK_V4, LOOPBACK_V6};
 use wire::binding::Traits;
 use wire::bytes::Reader;
 use wire::extended::{ExtendedState, Key};
 use wire::label::{CaptureId, Label};
 use wire::tag::{Flags, Kind, Local, Peer, Phase, Tag};
-use wire::{Address, Binding, Family, Flow, Host, Name, Place, Scope};
+use wire::{Address, Binding, Family, Flow, Host, Name, Place, Scope, Subnet};
 
 use crate::capture::{Conversation, Side};
 use crate::config::{self, Settings};
@@ -199,6 +199,7 @@ impl Socket {
         let ip = match self.tag.peer {
             Peer::None => return None,
             Peer::Host(host, family) => self.tag.subnet.ip(host, family),
+            Peer::LoopbackV4 => LOOPBACK_V4,
             Peer::LoopbackV6 => LOOPBACK_V6,
             Peer::Extended => self.extended_ip(Key::PEER_IP),
         };
@@ -288,8 +289,9 @@ pub(super) fn local_ip_of(tag: &Tag, local: Local, name: Name) -> Option<IpAddr>
         Local::AsNamed => name.address(tag.subnet).ip,
         Local::Wildcard => name.family().wildcard(),
         Local::OtherFamily => tag.subnet.ip(name.host().unwrap_or(Host::FIRST), name.family().other()),
+        Local::LoopbackV4 if matches!(tag.subnet, Subnet::Lan(_)) => LOOPBACK_V4,
         Local::LoopbackV6 => LOOPBACK_V6,
-        Local::Extended => return None,
+        Local::LoopbackV4 | Local::Extended => return None,
     })
 }
 
