@@ -13,14 +13,31 @@ macro_rules! exports {
     ($($name:ident($($parameter:ident)*) $result:ty, $decoder:ident, $number:ident[$($register:expr),*] $($waits:ident)?;)*) => {$(
         #[unsafe(no_mangle)]
         pub(crate) unsafe extern "C" fn $name($($parameter: usize),*) -> isize {
-            RUNTIME.attach();
-            // SAFETY: the next library's function has the same contract as this one.
-            let call = |arguments| unsafe { real::call(real::function!($name), arguments) };
-            // A decoder that changes an argument does so in the first registers, where the function has it too.
-            let next = move |arguments: Arguments| from_c(call(arguments) as $result as isize);
+            /// The next library's function, which has the same contract as this one.
+            #[inline(always)]
+            unsafe fn plain(arguments: Arguments) -> isize {
+                // SAFETY: as the caller has promised.
+                unsafe { real::call(real::function!($name), arguments) }
+            }
+
+            #[inline(never)]
+            unsafe extern "C" fn decode($($parameter: usize),*) -> isize {
+                RUNTIME.attach();
+                // SAFETY: as the caller has promised.
+                unsafe {
+                    // A decoder that changes an argument does so in the first registers, where the function has it too.
+                    let next = |arguments: Arguments| from_c(plain(arguments) as $result as isize);
+                    to_c(calls::$decoder(padded([$($register),*]), next), move || plain(padded([$($parameter),*])))
+                }
+            }
+
+            const TRANSFERS: bool = matches!(stringify!($name).as_bytes(), b"read" | b"write");
+            // Both are jumps, so that reading or writing a file leaves no frame of ours to return through.
             // SAFETY: as the caller has promised.
-            let outcome = unsafe { calls::$decoder(padded([$($register),*]), next) };
-            to_c(outcome, move || call(padded([$($parameter),*])))
+            unsafe {
+                let is_file = TRANSFERS && calls::is_known_foreign(padded([$($register),*]));
+                if is_file { plain(padded([$($parameter),*])) } else { decode($($parameter),*) }
+            }
         }
     )*};
 }

@@ -35,6 +35,12 @@ pub(super) fn judged(number: i64, arguments: Arguments, ours: impl FnOnce() -> O
     }
 }
 
+/// Whether the descriptor in a call's first argument is known not to be ours.
+#[inline(always)]
+pub fn is_known_foreign([fd, ..]: Arguments) -> bool {
+    table::class(descriptor(fd)).is_plain()
+}
+
 /// A call that moves data. On a descriptor that is known not to be ours it must cost next to nothing.
 #[inline(always)]
 pub(super) fn data_call(number: i64, arguments: Arguments, ours: impl FnOnce(Fd) -> Outcome<usize>) -> Outcome<usize> {

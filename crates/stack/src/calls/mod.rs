@@ -19,7 +19,7 @@ mod socket;
 mod table;
 
 pub use arguments::{offered, write_address};
-pub use decode::{Arguments, Next, padded};
+pub use decode::{Arguments, Next, is_known_foreign, padded};
 pub use descriptor::*;
 pub use epoll::*;
 pub use option::*;

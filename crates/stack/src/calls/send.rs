@@ -12,9 +12,9 @@ use crate::table;
 
 #[inline(always)]
 pub unsafe fn write(arguments @ [_, buffer, len, ..]: Arguments, _: impl Next) -> Outcome<usize> {
-    // SAFETY: the caller promises `len` readable bytes at `buffer`.
-    let data = unsafe { Data::one(buffer as _, len) };
     data_call(libc::SYS_write, arguments, move |fd| {
+        // SAFETY: the caller promises `len` readable bytes at `buffer`.
+        let data = unsafe { Data::one(buffer as _, len) };
         transfer::send(fd, &Outgoing { writer: Writer::Write, ..Outgoing::new(data, 0) })
     })
 }
