@@ -131,6 +131,17 @@ bodies! { Sealed:
         }
     }
 
+    fn the_signal_with_which_go_stops_its_threads_restarts_calls() {
+        extern "C" fn ignore(_: c_int) {}
+        let flags = (SA_ONSTACK | SA_RESTART) as usize;
+        let (action, mut seen) = ([ignore as *const () as usize, flags, 0, usize::MAX], [0_usize; 4]);
+        for number in [SIGURG, 33] {
+            assert_eq!(unsafe { syscall(SYS_rt_sigaction, number, &action, 0_usize, 8_usize) }, 0);
+        }
+        assert_eq!(unsafe { syscall(SYS_rt_sigaction, 33, 0_usize, &mut seen, 8_usize) }, 0);
+        assert_eq!(seen[1] & flags, flags);
+    }
+
     fn a_file_that_cannot_be_run_gets_the_kernels_errno() {
         let own = std::fs::read(std::env::current_exe().unwrap()).unwrap();
         let changed = |offset: usize, value: u8| {

@@ -194,8 +194,10 @@ fn adapt(number: c_int, action: Action) -> Action {
         install();
     }
     // A C library cancels a thread that is at its own `syscall` instruction, or whose call fails with `EINTR`. A thread
-    // that waits in the stack is not at that instruction. glibc uses musl's number too, but with an empty mask.
-    let cancels = number == GLIBC_CANCEL || number == MUSL_CANCEL && action.mask == u64::MAX;
+    // that waits in the stack is not at that instruction. glibc and Go use musl's number for other ends, and glibc's
+    // mask for it is empty.
+    let is_musls = number == MUSL_CANCEL && action.mask == u64::MAX && !SMALL_STACKS.load(Relaxed);
+    let cancels = number == GLIBC_CANCEL || is_musls;
     Action { mask: with_stand_in(action.mask), flags: action.flags & !if cancels { SA_RESTART } else { 0 }, ..action }
 }
 
