@@ -140,6 +140,7 @@ unsafe extern "C" fn gate() {
         "bl {take_spare}",
         "mov x20, x0",
         "cbz x0, 2f",
+        "str x28, [x0, #16]",
         "ldr x16, [x0, #8]",
         "mov sp, x16",
         "2:",

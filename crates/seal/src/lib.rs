@@ -24,6 +24,8 @@ pub mod signals;
 
 pub mod debugger;
 pub mod filter;
+#[cfg(target_arch = "aarch64")]
+mod goroutine;
 pub mod kernel;
 pub mod loaded;
 pub mod program;

@@ -172,10 +172,16 @@ pub(crate) unsafe fn set_action([number, new, old, len, ..]: Arguments, next: im
         }
         before
     } else {
+        #[cfg(target_arch = "aarch64")]
+        let wrapped = crate::goroutine::wrapped(number as c_int);
         let real = given.map(|action| adapt(number as c_int, action));
         let mut before = Action::default();
         let real = real.as_ref().map_or(0, |action| core::ptr::from_ref(action) as usize);
         next([number, real, &raw mut before as usize, len, 0, 0])?;
+        #[cfg(target_arch = "aarch64")]
+        if crate::goroutine::is_wrapper(before.handler) {
+            before.handler = wrapped;
+        }
         Action { mask: before.mask | if before.mask & STAND_IN == 0 { 0 } else { SYS }, ..before }
     };
     if old != 0 {
@@ -198,6 +204,11 @@ fn adapt(number: c_int, action: Action) -> Action {
     // mask for it is empty.
     let is_musls = number == MUSL_CANCEL && action.mask == u64::MAX && !SMALL_STACKS.load(Relaxed);
     let cancels = number == GLIBC_CANCEL || is_musls;
+    #[cfg(target_arch = "aarch64")]
+    let action = match action.flags & SA_ONSTACK {
+        0 => action,
+        _ => Action { handler: crate::goroutine::wrap(number, action.handler), ..action },
+    };
     Action { mask: with_stand_in(action.mask), flags: action.flags & !if cancels { SA_RESTART } else { 0 }, ..action }
 }
 

@@ -19,9 +19,12 @@ pub struct Spare {
     /// 0 while it is free. The kernel can clear this word when a `vfork` child leaves the memory by `exec`.
     pub taken: AtomicU32,
     top: AtomicUsize,
+    /// See `goroutine`. Only aarch64 uses it.
+    pub goroutine: AtomicUsize,
 }
 
-static SPARES: [Spare; MOST] = [const { Spare { taken: AtomicU32::new(0), top: AtomicUsize::new(0) } }; MOST];
+static SPARES: [Spare; MOST] =
+    [const { Spare { taken: AtomicU32::new(0), top: AtomicUsize::new(0), goroutine: AtomicUsize::new(0) } }; MOST];
 
 /// This runs on the small stack itself, and so calls nothing deep.
 pub extern "C" fn take() -> Option<&'static Spare> {
@@ -34,6 +37,12 @@ pub extern "C" fn take() -> Option<&'static Spare> {
     Some(spare)
 }
 
+/// The spare stack in which `address` lies.
+pub fn holding(address: usize) -> Option<&'static Spare> {
+    let mut mapped = SPARES.iter().take_while(|it| it.top.load(Relaxed) != 0 || it.taken.load(Relaxed) != 0);
+    mapped.find(|spare| spare.top.load(Relaxed).wrapping_sub(address) < HALF)
+}
+
 /// Runs `work` on a spare stack, or on the one that the caller is on. It gets that stack, and room for data.
 pub fn run<T>(work: impl FnOnce(&Spare, &mut [usize]) -> Result<T>) -> Result<T> {
     unsafe extern "C" fn call(work: *mut u8) {
@@ -42,8 +51,7 @@ pub fn run<T>(work: impl FnOnce(&Spare, &mut [usize]) -> Result<T>) -> Result<T>
     }
     let mut result = Err(ENOMEM);
     let here = (&raw const result).addr();
-    let mut mapped = SPARES.iter().take_while(|it| it.top.load(Relaxed) != 0 || it.taken.load(Relaxed) != 0);
-    let current = mapped.find(|spare| spare.top.load(Relaxed).wrapping_sub(here) < HALF);
+    let current = holding(here);
     let spare = current.or_else(|| take()).ok_or(ENOMEM)?;
     let top = spare.top.load(Relaxed);
     let mut work = Some(work);
