@@ -51,11 +51,11 @@ static void trace(char *program) {
     puts("in place");
 }
 
-// Starts this program inside the working directory, as Go does for a new root, and has it make a socket there.
+// Starts this program inside the folder "root", as Go does for a new root, and has it make a socket there.
 static void confine(void) {
     int status;
     if (vfork() == 0) {
-        if (chroot(".") == 0) execl("/sealed", "sealed", "socket", NULL);
+        if (chroot("root") == 0) execl("/sealed", "sealed", "socket", NULL);
         _exit(1);
     }
     CHECK(wait(&status) > 0 && status == 0);

@@ -17,11 +17,11 @@ fn pester(flags: c_int) {
     unsafe {
         let action = sigaction { sa_sigaction: ignore as *const () as usize, sa_flags: flags, ..std::mem::zeroed() };
         sigaction(SIGUSR1, &action, null_mut());
-        let thread = pthread_self() as usize;
+        let thread = syscall(SYS_gettid);
         std::thread::spawn(move || {
             loop {
                 sleep(Duration::from_millis(5));
-                pthread_kill(thread as _, SIGUSR1);
+                syscall(SYS_tgkill, getpid(), thread, SIGUSR1);
             }
         });
     }
@@ -216,6 +216,8 @@ fn a_vfork_child_that_changes_its_root_stays_on_the_network() {
     let world = World::default();
     if can_isolate() && can_run(Way::Static) {
         let program = world.compile("tests/c/sealed.c", &["-static"]);
+        std::fs::create_dir(world.path("root")).unwrap();
+        std::fs::copy(&program, world.path("root/sealed")).unwrap();
         succeed(world.in_lab(&["--seal"]).arg(program).arg("confine"));
         assert!(world.path("net/T010007").exists());
     }
