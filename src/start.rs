@@ -25,6 +25,7 @@ static START: extern "C" fn() = {
                 for it in [Fd(1), Fd::STDERR] {
                     streams::serve_datagrams(it);
                 }
+                streams::serve_relayed_streams();
             }
         });
     }

@@ -3,8 +3,11 @@
 //! A stream socket can bear that. A datagram socket cannot, because its writer would wait for a slow receiver. So once
 //! a program hands one to stdio, two entries of glibc's tables of stream operations are replaced. musl has no such
 //! tables, and there the socket is really connected instead.
+//!
+//! Behind a relay a stream socket cannot bear it either, because stdio would take a reset for the end of the stream.
 
 use libc::FILE;
+use stack::config;
 use stack::ops::{Outcome, Outgoing, Writer, descriptor, transfer};
 use stack::sys::Fd;
 use stack::sys::user::Data;
@@ -14,6 +17,13 @@ use stack::table::{self, Class};
 pub fn serve_datagrams(fd: Fd) {
     if descriptor::is_datagram_socket(fd) && !tables::divert() {
         descriptor::expose(fd);
+    }
+}
+
+/// Has stdio call us when it reads a stream socket, if the process is in a lab's network.
+pub fn serve_relayed_streams() {
+    if config::last().is_some_and(|settings| settings.has_lab) {
+        tables::divert();
     }
 }
 
@@ -57,6 +67,7 @@ mod tables {
 
     use hosted::errno::to_c;
     use libc::FILE;
+    use stack::config;
     use stack::ops::{Stop, transfer};
     use stack::sys::mutex::Mutex;
     use stack::sys::user::{self, Access, Data, Room};
@@ -117,7 +128,8 @@ mod tables {
         unsafe {
             let fd = descriptor_of(stream);
             let receive = || transfer::receive(fd, Room::new(Data::one(buffer, len as usize)), 0, &mut []);
-            let ours = if is_datagram_socket(fd) { receive() } else { Err(Stop::PassThrough) };
+            let is_relayed = || config::last().is_some_and(|settings| settings.has_lab) && transfer::is_wrapped(fd);
+            let ours = if is_datagram_socket(fd) || is_relayed() { receive() } else { Err(Stop::PassThrough) };
             to_c(ours.map(|arrival| arrival.len), || _IO_file_read(stream, buffer, len))
         }
     }

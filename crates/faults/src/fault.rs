@@ -41,14 +41,17 @@ impl Kind {
         }
     }
 
-    /// Whether nothing gets through.
-    pub(crate) fn cuts(self) -> bool {
-        matches!(self, Self::Drop | Self::Loss(1.0))
+    /// Whether it delays or loses a stream's packets.
+    pub(crate) fn acts_on_packets(self) -> bool {
+        matches!(self, Self::Delay { .. } | Self::Rate(_) | Self::Loss(_) | Self::Drop)
     }
 
-    /// Whether a stream's bytes come later for it.
-    pub(crate) fn slows(self) -> bool {
-        matches!(self, Self::Delay { .. } | Self::Rate(_) | Self::Loss(..1.0))
+    pub fn strikes_streams(self) -> bool {
+        !matches!(self, Self::Duplicate(_) | Self::Reorder(_))
+    }
+
+    pub fn strikes_datagrams(self) -> bool {
+        !matches!(self, Self::Slice(_) | Self::Reset | Self::ResetAfter(_))
     }
 }
 
@@ -59,6 +62,8 @@ pub struct Fault {
     pub lasts: Option<Duration>,
     /// How many connections or datagrams it strikes.
     pub count: Option<u64>,
+    /// The fraction of the connections, or of the flows of datagrams, that it strikes.
+    pub share: Option<f64>,
     pub seed: u64,
 }
 
@@ -73,6 +78,20 @@ impl Fault {
             Kind::Slice(bytes) => bytes > 0,
             _ => true,
         };
-        kind && self.lasts.is_none_or(bounded) && self.count != Some(0)
+        let share = self.share.is_none_or(|share| (0.0..=1.0).contains(&share));
+        kind && share && self.lasts.is_none_or(bounded) && self.count != Some(0)
+    }
+
+    /// Why the fault can strike nothing, if that is so.
+    pub fn futility(&self) -> Option<String> {
+        let name = self.kind.name();
+        Some(match self.selector.tcp {
+            Some(true) if !self.kind.strikes_streams() => format!("{name} does nothing to TCP"),
+            Some(false) if !self.kind.strikes_datagrams() => format!("{name} does nothing to UDP"),
+            _ if self.share == Some(0.0) => "its share is 0%".into(),
+            _ if self.lasts == Some(Duration::ZERO) => "it lasts for no time".into(),
+            _ if self.selector.span.is_empty() => "only --from A --to A matches a host's traffic with itself".into(),
+            _ => return None,
+        })
     }
 }

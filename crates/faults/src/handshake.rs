@@ -2,59 +2,66 @@
 
 use std::time::Duration;
 
+use wire::relay::syn_time;
+
 use crate::fault::Kind;
-use crate::rules::{Rules, Subject};
+use crate::link::Link;
+use crate::rules::{Lane, Rules, Subject};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
-    /// Until then, or else until the faults change.
-    Wait(Option<Duration>),
+    /// Until then, or until the faults change.
+    Wait(Duration),
     /// The listener decides.
     Call,
     Refuse,
 }
 
-#[derive(Default)]
 pub struct Handshake {
-    lost: u32,
-    /// When the next SYN goes, or when the answer comes.
-    due: Duration,
-    /// The answer that is on its way.
-    answer: Option<Verdict>,
+    begun: Duration,
+    /// The SYNs that have gone.
+    sent: u32,
+    /// The answer that is on its way, and when it comes.
+    answer: Option<(Verdict, Duration)>,
+    /// The fault that has last refused, lost or delayed a packet.
+    pub fault: Option<u64>,
 }
 
 impl Handshake {
-    pub fn step(&mut self, subject: &mut Subject, rules: &mut Rules, now: Duration) -> Verdict {
-        if [0, 1].into_iter().any(|side| rules.hits(subject, side, Kind::cuts)) {
-            *self = Self::default();
-            return Verdict::Wait(None);
-        }
-        if ![0, 1].into_iter().any(|side| rules.threats(subject, side).any(|(kind, _)| kind.slows())) {
-            self.due = now;
-        }
-        if self.answer.is_none() && self.due <= now {
-            self.send(subject, rules, now);
-        }
-        self.answer.filter(|_| self.due <= now).unwrap_or(Verdict::Wait(Some(self.due)))
+    pub fn new(now: Duration) -> Self {
+        Self { begun: now, sent: 0, answer: None, fault: None }
     }
 
-    fn send(&mut self, subject: &mut Subject, rules: &mut Rules, now: Duration) {
-        let mut trip = Duration::ZERO;
-        let mut lost = false;
-        for side in [0, 1] {
-            let wanted = |kind| matches!(kind, Kind::Delay { .. } | Kind::Loss(_));
-            rules.strike(subject, (side, 0), wanted, |mut strike| match strike.kind {
-                Kind::Delay { time, jitter } => trip += strike.spread(time, jitter),
-                Kind::Loss(share) => lost |= strike.chance(share),
-                _ => {}
-            });
+    pub fn step(&mut self, subject: &mut Subject, rules: &mut Rules, now: Duration) -> Verdict {
+        let link = &mut Link::new(rules, subject, now);
+        while self.answer.is_none() && self.next_syn() <= now {
+            self.sent += 1;
+            self.answer = self.send(link);
         }
-        if lost {
-            // Linux sends a SYN again after a second, and then after twice as long each time.
-            (self.due, self.lost) = (now + Duration::from_secs(1 << self.lost.min(6)), self.lost + 1);
-        } else {
-            let refused = rules.hits(subject, 0, |kind| kind == Kind::Refuse);
-            (self.due, self.answer) = (now + trip, Some(if refused { Verdict::Refuse } else { Verdict::Call }));
+        let Some((verdict, due)) = &mut self.answer else { return Verdict::Wait(self.next_syn()) };
+        // A delay that has been cleared holds the answer up no longer.
+        *due = (*due).min(now + link.round_trip());
+        if *due <= now { *verdict } else { Verdict::Wait(*due) }
+    }
+
+    /// The SYNs that no answer will come for.
+    pub fn lost(&self) -> u32 {
+        self.sent - u32::from(self.answer.is_some())
+    }
+
+    fn next_syn(&self) -> Duration {
+        self.begun + syn_time(self.sent)
+    }
+
+    fn send(&mut self, link: &mut Link<'_>) -> Option<(Verdict, Duration)> {
+        let mut due = link.now;
+        for (side, lane) in [(0, Lane::Data), (1, Lane::Answers)] {
+            let trip = link.send(side, lane, 0);
+            self.fault = trip.fault.or(self.fault);
+            due += trip.arrives? - link.now;
         }
+        let refusal = link.rules.hit(link.subject, 0, Kind::Refuse);
+        self.fault = refusal.or(self.fault);
+        Some((if refusal.is_some() { Verdict::Refuse } else { Verdict::Call }, due))
     }
 }

@@ -4,14 +4,20 @@
 
 #![forbid(unsafe_code)]
 
+mod congestion;
 mod direction;
+mod end;
 pub mod fault;
 pub mod handshake;
+mod keepalive;
+mod link;
 pub mod post;
+mod receiver;
 pub mod rules;
 pub mod selector;
+mod sender;
 pub mod stream;
-mod timeouts;
 pub mod value;
+pub mod words;
 
-pub use direction::{End, Read, Written};
+pub use end::{End, Read, Written};

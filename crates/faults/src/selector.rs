@@ -6,10 +6,20 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use wire::variable;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Traffic {
+    Tcp,
+    Udp,
+    /// ICMP echo.
+    Ping,
+}
+
 /// One direction of a flow, from the first host and port to the second. Host 0 is an address that is no host's.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Path {
-    pub tcp: bool,
+    pub traffic: Traffic,
+    /// One end is the lab's own DNS, which only a fault that names its port strikes.
+    pub is_labs_dns: bool,
     pub hosts: [u8; 2],
     pub ports: [u16; 2],
 }
@@ -29,19 +39,19 @@ impl Path {
 pub struct Hosts(pub BTreeSet<u8>);
 
 impl Hosts {
-    /// Reads a list such as `10,20-22,db`. `named` knows the names.
-    pub fn parse(list: &str, named: impl Fn(&str) -> Option<u8>) -> Result<Self, String> {
+    /// Reads a list such as `10,20-22,db`. `named` gives the hosts that a name stands for.
+    pub fn parse(list: &str, named: impl Fn(&str) -> Vec<u8>) -> Result<Self, String> {
         let number = |word: &str| variable::host(word.as_bytes()).map(wire::Host::number);
-        let range = |word: &str| {
+        let hosts = |word: &str| {
             let (first, last) = word.split_once('-').unwrap_or((word, word));
-            let numbers = number(first).zip(number(last)).filter(|(first, last)| first <= last);
-            let (first, last) = numbers.or_else(|| named(word).map(|host| (host, host))).ok_or_else(|| {
+            let hosts =
+                number(first).zip(number(last)).map_or_else(|| named(word), |(first, last)| (first..=last).collect());
+            Some(hosts).filter(|hosts| !hosts.is_empty()).ok_or_else(|| {
                 format!("'{word}' is no host: give numbers from 1 to 254, ranges or names, as in 10,20-22,db")
-            })?;
-            Ok(first..=last)
+            })
         };
-        let ranges: Result<Vec<_>, String> = list.split(',').map(range).collect();
-        Ok(Self(ranges?.into_iter().flatten().collect()))
+        let all: Result<Vec<_>, String> = list.split(',').map(hosts).collect();
+        Ok(Self(all?.into_iter().flatten().collect()))
     }
 
     fn has(&self, host: u8) -> bool {
@@ -71,6 +81,24 @@ pub enum Span {
     Around(Hosts),
 }
 
+impl Span {
+    /// The hosts that it names.
+    pub fn hosts(&self) -> BTreeSet<u8> {
+        let lists = match self {
+            Self::All => [None, None],
+            Self::OneWay(from, to) => [from.as_ref(), to.as_ref()],
+            Self::Between(a, b) => [Some(a), Some(b)],
+            Self::Around(hosts) => [Some(hosts), None],
+        };
+        lists.into_iter().flatten().flat_map(|hosts| hosts.0.iter().copied()).collect()
+    }
+
+    /// Whether it is between one host and that same host.
+    pub(crate) fn is_empty(&self) -> bool {
+        matches!(self, Self::Between(a, b) if a == b && a.0.len() == 1)
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Selector {
     pub span: Span,
@@ -83,7 +111,9 @@ impl Selector {
     /// Which of the selector's two directions `path` runs in, if it matches.
     pub fn direction(&self, path: Path) -> Option<usize> {
         let [from, to] = path.hosts;
-        if self.tcp.is_some_and(|tcp| tcp != path.tcp) || self.port.is_some_and(|port| !path.ports.contains(&port)) {
+        let protocol = self.tcp.is_none_or(|tcp| path.traffic == if tcp { Traffic::Tcp } else { Traffic::Udp });
+        let has_port = |port| path.traffic != Traffic::Ping && path.ports.contains(&port);
+        if !protocol || !self.port.map_or(!path.is_labs_dns, has_port) {
             return None;
         }
         let either = |forth: bool, back: bool| (from != to && (forth || back)).then_some(usize::from(!forth));

@@ -13,6 +13,10 @@ fn split(word: &str) -> Option<(f64, &str)> {
 
 pub fn duration(word: &str) -> Parsed<Duration> {
     const LONGEST: Duration = Duration::from_secs(366 * 86_400);
+    // A capital M is a month to some and a minute to others.
+    if word.split(|it: char| !it.is_alphabetic()).any(|unit| unit == "M") {
+        return Err("M is ambiguous: write m or min for minutes, and ms for milliseconds");
+    }
     let of_tc = |(number, unit): (f64, &str)| {
         let per_second = match unit.to_ascii_lowercase().as_str() {
             "s" | "sec" | "secs" => 1.0,
@@ -89,4 +93,30 @@ pub fn show_duration(time: Duration) -> String {
         whole if whole % 1_000_000 == 0 => format!("{}s", time.as_secs()),
         micros => format!("{}ms", micros as f64 / 1e3),
     }
+}
+
+/// Joins each number to a unit that follows it as a word of its own, as in `200 ms`.
+pub fn join_units(words: impl IntoIterator<Item = String>) -> Vec<String> {
+    let mut joined: Vec<String> = Vec::new();
+    let mut takes_hosts = false;
+    for word in words {
+        let number = joined.last().map(|last| last.rsplit('=').next().unwrap_or_default());
+        let is_number = number.and_then(split).is_some_and(|(_, unit)| unit.is_empty());
+        let one = format!("1{word}");
+        let is_unit = word.starts_with(|it: char| it.is_alphabetic() || it == '%')
+            && (word == "M"
+                || duration(&one).is_ok()
+                || probability(&one).is_ok()
+                || size(&one).is_ok()
+                || rate(&format!("8{word}")).is_ok());
+        if word.starts_with("--") {
+            // The second list of `--between 10 m` is a host's name.
+            takes_hosts = word == "--between";
+        }
+        match joined.last_mut() {
+            Some(last) if is_number && is_unit && !takes_hosts => last.push_str(&word),
+            _ => joined.push(word),
+        }
+    }
+    joined
 }

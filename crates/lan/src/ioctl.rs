@@ -2,9 +2,9 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use wire::{Address, Family, Host, sockaddr};
+use wire::{Address, Family, sockaddr};
 
-use crate::interfaces::{self, QUEUE_LENGTH};
+use crate::interfaces::{self, Interfaces, QUEUE_LENGTH};
 
 /// An `ifreq`: a name, and a value from `VALUE` on.
 pub type Request = [u8; wire::lan::IFREQ_LEN];
@@ -24,14 +24,15 @@ fn filled(name: &str, value: &[u8]) -> Request {
 }
 
 /// What `SIOCGIFCONF` lists.
-pub fn list(host: Host) -> [Request; 2] {
-    interfaces::of(host).map(|interface| filled(interface.name, &address(interface.addresses[0].0)))
+pub fn list(all: &Interfaces) -> Vec<Request> {
+    let addresses = all.iter().flat_map(|interface| interface.addresses.iter().map(|&(ip, _)| (interface.name, ip)));
+    addresses.filter(|(_, ip)| ip.is_ipv4()).map(|(name, ip)| filled(name, &address(ip))).collect()
 }
 
 /// The request as it is given back, or an errno.
-pub fn answer(host: Host, code: u64, request: &Request) -> Result<Request, i32> {
+pub fn answer(all: &Interfaces, code: u64, request: &Request) -> Result<Request, i32> {
     let name = request[..VALUE].split(|&byte| byte == 0).next().unwrap_or_default();
-    let found = interfaces::of(host).into_iter().find(|interface| match code {
+    let found = all.iter().find(|interface| match code {
         libc::SIOCGIFNAME => request[VALUE..].starts_with(&interface.index.to_ne_bytes()),
         _ => interface.name.as_bytes() == name,
     });

@@ -4,18 +4,21 @@
 
 #![forbid(unsafe_code)]
 
+mod addresses;
 pub mod census;
 pub mod diag;
 pub mod dns;
+mod files;
 pub mod interfaces;
 pub mod ioctl;
 mod lan;
-mod machine;
 pub mod names;
 pub mod netlink;
 pub mod proc_net;
 mod reply;
-mod route;
+pub mod route;
+mod sockets;
 mod unix_table;
+pub mod zone;
 
-pub use lan::{Lan, name_servers};
+pub use lan::{Lan, join, name_servers};

@@ -1,15 +1,16 @@
 //! The hosts' names. Each is a symbolic link in the network directory, which only one process can make.
 
+use std::fs;
 use std::io::ErrorKind;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
-use std::{fs, process};
 
 use anyhow::{Context, Result, ensure};
+use unix::Directory;
 use wire::lan::NAME_OF_HOST;
 use wire::{Host, variable};
 
-const BY_NAME: &str = ".swrap.name.";
+pub(crate) const BY_NAME: &str = ".swrap.name.";
 
 #[derive(Clone, Copy)]
 pub struct Names<'a>(pub &'a Path);
@@ -19,14 +20,19 @@ fn numbered(name: &str) -> Option<Host> {
     variable::host(name.strip_prefix("host")?.as_bytes()).filter(|host| name == format!("host{}", host.number()))
 }
 
-/// As RFC 1123 has it, within the length that `uname` gives. A number at the end would read as an address.
-fn is_host_name(name: &str) -> bool {
+/// A name that `uname` can give.
+pub fn is_host_name(name: &str) -> bool {
+    name.len() <= 64 && is_domain_name(name)
+}
+
+/// As RFC 1123 has it, and with underscores. A number at the end would read as an address.
+pub fn is_domain_name(name: &str) -> bool {
     let is_label = |label: &str| {
-        let letters = label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+        let letters = label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
         letters && (1..64).contains(&label.len()) && !label.starts_with('-') && !label.ends_with('-')
     };
     let ends_in_word = name.rsplit('.').next().is_some_and(|last| last.bytes().any(|byte| byte.is_ascii_alphabetic()));
-    name.len() <= 64 && name.split('.').all(is_label) && ends_in_word
+    name.len() <= 253 && name.split('.').all(is_label) && ends_in_word
 }
 
 impl Names<'_> {
@@ -50,40 +56,30 @@ impl Names<'_> {
         given.filter(|name| is_host_name(name)).unwrap_or_else(|| format!("host{}", host.number()))
     }
 
-    /// Takes back every name that was given.
-    pub(crate) fn clear(self) {
-        let is_ours = |entry: &fs::DirEntry| {
-            [BY_NAME, NAME_OF_HOST]
-                .iter()
-                .any(|prefix| entry.file_name().as_encoded_bytes().starts_with(prefix.as_bytes()))
-        };
-        fs::read_dir(self.0)
-            .into_iter()
-            .flatten()
-            .flatten()
-            .filter(is_ours)
-            .for_each(|entry| _ = fs::remove_file(entry.path()));
+    /// Makes `name` what `uname` gives on `host`. Other hosts may show the same.
+    pub fn show_as(self, host: Host, name: &str) -> Result<()> {
+        ensure!(is_host_name(name), "{name}: not a host name");
+        let link = format!("{NAME_OF_HOST}{}", host.number());
+        Directory::open(self.0).and_then(|it| it.set_link(&link, name)).with_context(|| name.to_owned())
     }
 
-    /// Names `host`. Its earlier names go on leading to it.
-    pub fn give(self, host: Host, name: &str) -> Result<()> {
+    /// Names `host`. Its earlier names go on leading to it. Gives the last of those, if it had another.
+    pub fn give(self, host: Host, name: &str) -> Result<Option<String>> {
         ensure!(
             is_host_name(name) && !name.eq_ignore_ascii_case("localhost"),
-            "--name {name}: not a host name, which has up to 64 letters, digits, hyphens and dots, and is no number"
+            "{name}: not a host name, which has up to 64 letters, digits, hyphens, underscores and dots, and is no number"
         );
         if self.host(name).is_none() {
             let made = symlink(host.number().to_string(), self.by_name(name));
             made.or_else(|error| if error.kind() == ErrorKind::AlreadyExists { Ok(()) } else { Err(error) })
-                .with_context(|| format!("--name {name}"))?;
+                .with_context(|| name.to_owned())?;
         }
         let owner = self.host(name).map_or(0, Host::number);
-        ensure!(owner == host.number(), "--name {name}: that is the name of host {owner}");
-        if self.of(host) != name {
-            let draft = self.0.join(format!(".swrap.draft.{}", process::id()));
-            symlink(name, &draft)
-                .and_then(|()| fs::rename(&draft, self.by_host(host)))
-                .with_context(|| format!("--name {name}"))?;
+        ensure!(owner == host.number(), "{name}: that is the name of host {owner}");
+        let old = self.of(host);
+        if old != name {
+            self.show_as(host, name)?;
         }
-        Ok(())
+        Ok(Some(old).filter(|old| numbered(old).is_none() && !old.eq_ignore_ascii_case(name)))
     }
 }

@@ -2,22 +2,23 @@
 
 use std::net::IpAddr;
 
-use wire::{Address, Family, Host};
+use wire::lan::GATEWAY;
+use wire::{Address, Family};
 
 use crate::census::Entry;
-use crate::interfaces::{self, Interface, prefix};
+use crate::interfaces::{Interface, Interfaces, prefix};
 
 const DEVICES: &str = "\
 Inter-|   Receive                                                |  Transmit
  face |bytes    packets errs drop fifo frame compressed multicast|bytes    packets errs drop fifo colls carrier compressed
 ";
 const ROUTES: &str = "Iface\tDestination\tGateway \tFlags\tRefCnt\tUse\tMetric\tMask\t\tMTU\tWindow\tIRTT\n";
+const NEIGHBOURS: &str = "IP address       HW type     Flags       HW address            Mask     Device\n";
 const SOCKETS: &str =
     "  sl  local_address rem_address   st tx_queue rx_queue tr tm->when retrnsmt   uid  timeout inode\n";
 
 /// `None` for a file that is left as the real machine has it.
-pub fn text(name: &str, host: Host, sockets: impl FnOnce() -> Vec<Entry>) -> Option<String> {
-    let all = interfaces::of(host);
+pub fn text(name: &str, all: &Interfaces, sockets: impl FnOnce() -> Vec<Entry>) -> Option<String> {
     let each = |line: fn(&Interface) -> String| all.iter().map(line).collect::<String>();
     let listed = |tcp, family| {
         let own = sockets().into_iter().filter(|entry| (entry.socket.tcp, entry.socket.family) == (tcp, family));
@@ -28,6 +29,8 @@ pub fn text(name: &str, host: Host, sockets: impl FnOnce() -> Vec<Entry>) -> Opt
         "if_inet6" => each(address_v6),
         "route" => ROUTES.to_owned() + &route_v4(&all[1]),
         "ipv6_route" => each(route_v6),
+        "arp" => NEIGHBOURS.into(),
+        "raw" | "raw6" | "icmp" | "icmp6" | "udplite" | "udplite6" => SOCKETS.into(),
         "tcp" => listed(true, Family::V4),
         "tcp6" => listed(true, Family::V6),
         "udp" => listed(false, Family::V4),
@@ -52,21 +55,31 @@ fn as_words(ip: IpAddr) -> String {
     octets(ip).as_chunks().0.iter().map(|&word| format!("{:08X}", u32::from_ne_bytes(word))).collect()
 }
 
-fn address_v6(&Interface { index, name, addresses: [_, (ip, len)], .. }: &Interface) -> String {
-    let scope = if ip.is_loopback() { 0x10 } else { 0 };
-    format!("{} {index:02x} {len:02x} {scope:02x} {:02x} {name:>8}\n", as_bytes(ip), libc::IFA_F_PERMANENT)
+fn for_each_v6(interface: &Interface, line: impl Fn(IpAddr, u8) -> String) -> String {
+    interface.addresses.iter().filter(|(ip, _)| ip.is_ipv6()).map(|&(ip, len)| line(ip, len)).collect()
 }
 
-fn route_v4(&Interface { name, addresses: [(ip, len), _], .. }: &Interface) -> String {
+fn address_v6(interface @ Interface { index, name, .. }: &Interface) -> String {
+    for_each_v6(interface, |ip, len| {
+        let scope = if ip.is_loopback() { 0x10 } else { 0 };
+        format!("{} {index:02x} {len:02x} {scope:02x} {:02x} {name:>8}\n", as_bytes(ip), libc::IFA_F_PERMANENT)
+    })
+}
+
+fn route_v4(Interface { name, addresses, .. }: &Interface) -> String {
+    let (ip, len) = addresses[0];
     let network = as_words(prefix(ip, len));
     let mask = as_words(prefix([255; 4].into(), len));
-    format!("{name}\t{network}\t00000000\t0001\t0\t0\t0\t{mask}\t0\t0\t0\n")
+    let default = format!("{name}\t00000000\t{}\t0003\t0\t0\t0\t00000000\t0\t0\t0\n", as_words(GATEWAY));
+    format!("{default}{name}\t{network}\t00000000\t0001\t0\t0\t0\t{mask}\t0\t0\t0\n")
 }
 
-fn route_v6(&Interface { name, addresses: [_, (ip, len)], .. }: &Interface) -> String {
-    let network = as_bytes(prefix(ip, len));
+fn route_v6(interface @ Interface { name, .. }: &Interface) -> String {
     let none = as_bytes(Family::V6.wildcard());
-    format!("{network} {len:02x} {none} 00 {none} 00000100 00000001 00000000 00000001 {name:>8}\n")
+    for_each_v6(interface, |ip, len| {
+        let network = as_bytes(prefix(ip, len));
+        format!("{network} {len:02x} {none} 00 {none} 00000100 00000001 00000000 00000001 {name:>8}\n")
+    })
 }
 
 fn socket((slot, entry): (usize, Entry)) -> String {

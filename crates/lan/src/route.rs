@@ -12,9 +12,10 @@ use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage, State};
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteProtocol, RouteScope, RouteType,
 };
-use wire::{Family, Host, sockaddr};
+use wire::lan::GATEWAY;
+use wire::{Family, sockaddr};
 
-use crate::interfaces::{self, Interface, QUEUE_LENGTH, prefix};
+use crate::interfaces::{Interface, Interfaces, QUEUE_LENGTH, prefix};
 use crate::reply::{Answer, emit};
 
 /// The highest type that Linux knows.
@@ -24,26 +25,42 @@ fn family(ip: IpAddr) -> u8 {
     sockaddr::number(Family::of(ip)) as u8
 }
 
-pub fn answer(host: Host, kind: u16, dump: bool, body: &[u8]) -> Answer {
-    let all = interfaces::of(host);
+/// `ip address add` or `del` on `eth0`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AddressChange {
+    pub adds: bool,
+    pub ip: IpAddr,
+    pub len: u8,
+}
+
+/// Carries a change out, or gives an errno.
+pub type Change<'a> = &'a mut dyn FnMut(AddressChange) -> Result<(), i32>;
+
+pub(crate) fn answer(all: &Interfaces, kind: u16, dump: bool, body: &[u8], change: Change<'_>) -> Answer {
     let asked = body.first().copied().unwrap_or(0);
     // A family that has no such table gets those of all.
     let wanted = |ip: IpAddr| asked == family(ip) || !matches!(asked.into(), libc::AF_INET | libc::AF_INET6);
-    let addresses = || all.iter().flat_map(|interface| interface.addresses.map(|(ip, len)| (interface, ip, len)));
+    let addresses =
+        || all.iter().flat_map(|interface| interface.addresses.iter().map(move |&(ip, len)| (interface, ip, len)));
     let by_family = || {
         addresses().filter(|it| it.1.is_ipv4()).chain(addresses().filter(|it| it.1.is_ipv6())).filter(|it| wanted(it.1))
     };
     match kind {
         LAST_TYPE.. => Err(EOPNOTSUPP),
+        libc::RTM_NEWADDR | libc::RTM_DELADDR => change(read_change(all, kind, body)?).map(|()| Vec::new()),
         // Of each four types, the third asks and the others change.
         _ if kind % 4 != 2 => Err(EPERM),
         libc::RTM_GETLINK if dump => Ok(all.iter().map(link).collect()),
-        libc::RTM_GETLINK => find_link(&all, body).map(|interface| vec![link(interface)]),
+        libc::RTM_GETLINK => find_link(all, body).map(|interface| vec![link(interface)]),
         libc::RTM_GETADDR if dump => Ok(by_family().map(|(interface, ip, len)| address(interface, ip, len)).collect()),
         libc::RTM_GETROUTE if dump => {
-            Ok(by_family().flat_map(|(interface, ip, len)| routes(interface, ip, len)).collect())
+            let mut all_routes = Vec::from_iter(wanted(GATEWAY).then(|| default_route(&all[1])));
+            for route in by_family().flat_map(|(interface, ip, len)| routes(interface, ip, len)) {
+                all_routes.extend((!all_routes.contains(&route)).then_some(route));
+            }
+            Ok(all_routes)
         }
-        libc::RTM_GETROUTE => find_route(&all, body).map(|route| vec![route]),
+        libc::RTM_GETROUTE => find_route(all, body).map(|route| vec![route]),
         _ if dump => Ok(Vec::new()),
         _ => Err(EOPNOTSUPP),
     }
@@ -53,6 +70,33 @@ pub fn answer(host: Host, kind: u16, dump: bool, body: &[u8]) -> Answer {
 fn attribute(body: &[u8], len: usize, kind: u16) -> Result<Option<Vec<u8>>, i32> {
     let all: Result<Vec<_>, _> = NlasIterator::new(body.get(len..).ok_or(EINVAL)?).collect();
     Ok(all.map_err(|_| EINVAL)?.iter().find(|it| it.kind() == kind).map(|it| it.value().into()))
+}
+
+fn read_ip(bytes: Vec<u8>) -> Option<IpAddr> {
+    <[u8; 4]>::try_from(bytes).map(IpAddr::from).or_else(|bytes| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
+}
+
+fn read_change([lo, eth0]: &Interfaces, kind: u16, body: &[u8]) -> Result<AddressChange, i32> {
+    let &[asked, len, _, _, index @ ..] = body.first_chunk::<8>().ok_or(EINVAL)?;
+    match u32::from_ne_bytes(index) {
+        index if index == eth0.index => {}
+        index if index == lo.index => return Err(EPERM),
+        _ => return Err(ENODEV),
+    }
+    let given = attribute(body, 8, libc::IFA_LOCAL)?.or(attribute(body, 8, libc::IFA_ADDRESS)?);
+    let ip = given.and_then(read_ip).filter(|&ip| family(ip) == asked && len <= whole_length(ip)).ok_or(EINVAL)?;
+    Ok(AddressChange { adds: kind == libc::RTM_NEWADDR, ip, len })
+}
+
+fn whole_length(ip: IpAddr) -> u8 {
+    if ip.is_ipv4() { 32 } else { 128 }
+}
+
+/// What a monitor hears of a change, and the group that it must have joined for that.
+pub(crate) fn announcement(eth0: &Interface, change: AddressChange) -> (u32, (u16, Vec<u8>)) {
+    let group = if change.ip.is_ipv4() { libc::RTMGRP_IPV4_IFADDR } else { libc::RTMGRP_IPV6_IFADDR };
+    let (_, message) = address(eth0, change.ip, change.len);
+    (group as u32, (if change.adds { libc::RTM_NEWADDR } else { libc::RTM_DELADDR }, message))
 }
 
 fn find_link<'a>(all: &'a [Interface], body: &[u8]) -> Result<&'a Interface, i32> {
@@ -115,7 +159,8 @@ fn address(interface: &Interface, ip: IpAddr, len: u8) -> (u16, Vec<u8>) {
     message.attributes.push(AddressAttribute::Address(ip));
     if ip.is_ipv4() {
         message.attributes.push(AddressAttribute::Local(ip));
-        message.attributes.extend(interface.broadcast.map(AddressAttribute::Broadcast));
+        let is_first = ip == interface.addresses[0].0;
+        message.attributes.extend(interface.broadcast.filter(|_| is_first).map(AddressAttribute::Broadcast));
         message.attributes.push(AddressAttribute::Label(interface.name.into()));
     }
     message
@@ -124,11 +169,21 @@ fn address(interface: &Interface, ip: IpAddr, len: u8) -> (u16, Vec<u8>) {
     emit(libc::RTM_NEWADDR, &message)
 }
 
-fn route(index: u32, (to, len): (IpAddr, u8), source: IpAddr, kind: RouteType) -> RouteMessage {
-    let place = |ip| match ip {
+fn place(ip: IpAddr) -> RouteAddress {
+    match ip {
         IpAddr::V4(ip) => RouteAddress::Inet(ip),
         IpAddr::V6(ip) => RouteAddress::Inet6(ip),
-    };
+    }
+}
+
+fn default_route(eth0: &Interface) -> (u16, Vec<u8>) {
+    let mut message = route(eth0.index, (Family::V4.wildcard(), 0), GATEWAY, RouteType::Unicast);
+    message.header.protocol = RouteProtocol::Boot;
+    message.attributes.splice(1..3, [RouteAttribute::Gateway(place(GATEWAY))]);
+    emit(libc::RTM_NEWROUTE, &message)
+}
+
+fn route(index: u32, (to, len): (IpAddr, u8), source: IpAddr, kind: RouteType) -> RouteMessage {
     let mut message = RouteMessage::default();
     let table = if kind == RouteType::Unicast { libc::RT_TABLE_MAIN } else { libc::RT_TABLE_LOCAL };
     message.header.address_family = AddressFamily::from(family(to));
@@ -144,12 +199,19 @@ fn route(index: u32, (to, len): (IpAddr, u8), source: IpAddr, kind: RouteType) -
 
 /// The routes that the kernel adds for an address.
 fn routes(interface: &Interface, ip: IpAddr, len: u8) -> Vec<(u16, Vec<u8>)> {
-    let whole = if ip.is_ipv4() { 32 } else { 128 };
+    let whole = whole_length(ip);
     let network = (prefix(ip, len), len);
+    // An address that lies in the network of an earlier one brings no route to that network.
+    let is_first = interface.addresses.iter().find(|&&(other, its_len)| (prefix(other, its_len), its_len) == network)
+        == Some(&(ip, len));
     let rows = [
-        (len < whole).then_some((network, if ip.is_loopback() { RouteType::Local } else { RouteType::Unicast })),
+        (len < whole && is_first)
+            .then_some((network, if ip.is_loopback() { RouteType::Local } else { RouteType::Unicast })),
         Some(((ip, whole), RouteType::Local)),
-        interface.broadcast.filter(|_| ip.is_ipv4()).map(|all| ((all.into(), whole), RouteType::Broadcast)),
+        interface
+            .broadcast
+            .filter(|_| ip == interface.addresses[0].0)
+            .map(|all| ((all.into(), whole), RouteType::Broadcast)),
     ];
     let message = |(to, kind)| {
         let mut message = route(interface.index, to, ip, kind);
@@ -162,25 +224,31 @@ fn routes(interface: &Interface, ip: IpAddr, len: u8) -> Vec<(u16, Vec<u8>)> {
     rows.into_iter().flatten().map(message).collect()
 }
 
-fn find_route([lo, eth0]: &[Interface; 2], body: &[u8]) -> Result<(u16, Vec<u8>), i32> {
+fn find_route([lo, eth0]: &Interfaces, body: &[u8]) -> Result<(u16, Vec<u8>), i32> {
     const HEADER: usize = 12;
     let given = attribute(body, HEADER, libc::RTA_DST)?;
-    let (to, slot, whole) = match body[0].into() {
-        libc::AF_INET => (given.map_or(Ok([0; 4]), Vec::try_into).map(IpAddr::from), 0, 32),
-        libc::AF_INET6 => (given.map_or(Ok([0; 16]), Vec::try_into).map(IpAddr::from), 1, 128),
+    let asked = match body[0].into() {
+        libc::AF_INET => Family::V4,
+        libc::AF_INET6 => Family::V6,
         _ => return Err(EOPNOTSUPP),
     };
-    let (to, (own, len)) = (to.map_err(|_| EINVAL)?, eth0.addresses[slot]);
+    let to = given.map_or(Some(asked.wildcard()), read_ip).filter(|&to| Family::of(to) == asked).ok_or(EINVAL)?;
+    let own = eth0.addresses.iter().copied().find(|&(ip, _)| Family::of(ip) == asked).ok_or(ENETUNREACH);
+    let is_on_link = own.is_ok_and(|(own, len)| prefix(to, len) == prefix(own, len));
     let (interface, source, kind) = match to {
-        _ if to.is_loopback() || to.is_unspecified() => (lo, lo.addresses[slot].0, RouteType::Local),
-        _ if to == own => (lo, own, RouteType::Local),
-        _ if to.is_multicast() => (eth0, own, RouteType::Multicast),
-        IpAddr::V4(to) if to.is_broadcast() || Some(to) == eth0.broadcast => (eth0, own, RouteType::Broadcast),
-        _ if prefix(to, len) == prefix(own, len) => (eth0, own, RouteType::Unicast),
+        _ if to.is_loopback() || to.is_unspecified() => (lo, asked.loopback(), RouteType::Local),
+        _ if eth0.addresses.iter().any(|&(ip, _)| ip == to) => (lo, to, RouteType::Local),
+        _ if to.is_multicast() => (eth0, own?.0, RouteType::Multicast),
+        IpAddr::V4(to) if to.is_broadcast() || Some(to) == eth0.broadcast => (eth0, own?.0, RouteType::Broadcast),
+        _ if is_on_link || to.is_ipv4() => (eth0, own?.0, RouteType::Unicast),
         _ => return Err(ENETUNREACH),
     };
-    let mut found = route(interface.index, (to, whole), source, kind);
-    (found.header.flags, found.header.table) = (RouteFlags::Cloned, libc::RT_TABLE_MAIN);
+    let mut found = route(interface.index, (to, whole_length(to)), source, kind);
+    found.header.flags = RouteFlags::Cloned;
+    found.header.table = libc::RT_TABLE_MAIN;
     found.attributes[0] = RouteAttribute::Table(libc::RT_TABLE_MAIN.into());
+    found
+        .attributes
+        .extend((kind == RouteType::Unicast && !is_on_link).then(|| RouteAttribute::Gateway(place(GATEWAY))));
     Ok(emit(libc::RTM_NEWROUTE, &found))
 }

@@ -1,7 +1,9 @@
 //! Netlink and DNS: a good question gets its answer, and a malformed one the protocol's error.
 
+use lan::dns::{self, Transport};
 use lan::names::Names;
-use lan::netlink::{self, Asker};
+use lan::netlink::{self, Subject};
+use lan::zone::Zone;
 use libc::*;
 use simple_dns::rdata::RData;
 use simple_dns::{CLASS, Name, Packet, Question, RCODE, TYPE};
@@ -20,7 +22,9 @@ fn request(kind: u16, flags: c_int, body: &[u8]) -> Vec<u8> {
 /// The type and body of each message of the answer, whose framing is checked.
 fn ask(protocol: c_int, request: &[u8]) -> Vec<(c_int, Vec<u8>)> {
     let mut messages = Vec::new();
-    for datagram in netlink::answer(Asker { host: host(10), protocol, port: 77 }, request, &mut Vec::new) {
+    let (all, change, sockets) = (lan::interfaces::of(host(10), false, [].into_iter()), &mut |_| Ok(()), &mut Vec::new);
+    let subject = if protocol == NETLINK_ROUTE { Subject::Interfaces(&all, change) } else { Subject::Sockets(sockets) };
+    for datagram in netlink::answer(77, request, subject) {
         assert!(datagram.len() <= 4096);
         let mut rest = &datagram[..];
         while let Some(len) = rest.first_chunk().map(|&len| u32::from_ne_bytes(len) as usize) {
@@ -55,7 +59,8 @@ fn a_link_has_the_attributes_that_readers_count_on() {
 fn a_change_or_a_malformed_request_gets_its_errno() {
     let overlong_attribute = [&[0; 16][..], &[200, 0, 3, 0]].concat();
     for (protocol, kind, body, errno) in [
-        (NETLINK_ROUTE, RTM_NEWADDR, &[0_u8; 8][..], EPERM),
+        (NETLINK_ROUTE, RTM_NEWADDR, &[2_u8, 8, 0, 0, 1, 0, 0, 0][..], EPERM),
+        (NETLINK_ROUTE, RTM_NEWADDR, &[2, 8, 0, 0, 2, 0, 0, 0], EINVAL),
         (NETLINK_ROUTE, RTM_DELLINK, &[0; 16], EPERM),
         (NETLINK_ROUTE, RTM_GETLINK, &[0; 3], EINVAL),
         (NETLINK_ROUTE, RTM_GETLINK, &overlong_attribute, EINVAL),
@@ -102,7 +107,7 @@ fn names_resolve_forward_and_back_in_any_letter_case() {
         ("host255", TYPE::A, RCODE::NameError, ""),
         ("x/../x", TYPE::A, RCODE::NameError, ""),
     ] {
-        let reply = lan::dns::answer(Names(&network), &query(name, kind)).unwrap();
+        let reply = dns::answer(&Zone::new(&network, false), &query(name, kind), Transport::Udp).unwrap();
         let reply = Packet::parse(&reply).unwrap();
         let texts = reply.answers.iter().map(|record| match &record.rdata {
             RData::A(it) => std::net::Ipv4Addr::from_bits(it.address).to_string(),
@@ -118,7 +123,8 @@ fn names_resolve_forward_and_back_in_any_letter_case() {
 fn a_malformed_dns_message_gets_a_format_error() {
     let (world, random, good) = (World::default(), &mut Random(1), query("host10.example", TYPE::A));
     let network = world.path("net");
-    let code = |message: &[u8]| lan::dns::answer(Names(&network), message).map(|reply| reply[3] & 15);
+    let code =
+        |message: &[u8]| dns::answer(&Zone::new(&network, false), message, Transport::Udp).map(|reply| reply[3] & 15);
     assert!((0..good.len()).all(|len| code(&good[..len]) == (len >= 12).then_some(RCODE::FormatError as u8)));
     assert_eq!(code(&[&good[..12], &[0xc0, 12, 0, 1, 0, 1]].concat()), Some(RCODE::FormatError as u8));
     for _ in 0..50_000 {
@@ -130,4 +136,31 @@ fn a_malformed_dns_message_gets_a_format_error() {
         }
         assert!(code(&message).is_some(), "{message:?}");
     }
+}
+
+#[test]
+fn records_are_set_replaced_followed_and_cut_to_size() {
+    let world = World::default();
+    let zone = &mut Zone::new(&world.path("net"), true);
+    let ask = |zone: &Zone, name, kind, transport| dns::answer(zone, &query(name, kind), transport).unwrap();
+    let kinds = |zone: &Zone, name, kind| -> Vec<TYPE> {
+        Packet::parse(&ask(zone, name, kind, Transport::Tcp))
+            .unwrap()
+            .answers
+            .iter()
+            .map(|it| it.rdata.type_code())
+            .collect()
+    };
+    zone.set_hosts("db.test", vec![host(10), host(11)]).unwrap();
+    zone.set_records("DB.test.", "txt", vec![r#""a b" "c""#.into(), "x".repeat(600)]).unwrap();
+    zone.set_records("*.alias", "CNAME", vec!["db.test.".into()]).unwrap();
+    assert_eq!(kinds(zone, "www.alias", TYPE::A), [TYPE::CNAME, TYPE::A, TYPE::A]);
+    assert_eq!((kinds(zone, "db.test", TYPE::TXT).len(), kinds(zone, "db.test", TYPE::AAAA).len()), (2, 0));
+    assert_eq!(ask(zone, "db.test", TYPE::TXT, Transport::Udp)[2] & 2, 2, "it is truncated");
+    zone.set_records("db.test", "A", vec!["192.0.2.1".into()]).unwrap();
+    assert_eq!(kinds(zone, "db.test", TYPE::A), [TYPE::A]);
+    for (kind, value) in [("SRV", "1 2 db"), ("MX", "x y"), ("A", "::1"), ("TXT", "\"open"), ("NS", "db")] {
+        assert!(zone.set_records("bad.test", kind, vec![value.into()]).is_err(), "{kind}");
+    }
+    assert!(zone.remove("db.test") && !zone.remove("bad.test"));
 }

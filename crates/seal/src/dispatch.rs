@@ -9,14 +9,15 @@ use stack::sys::arch::SYS_DUP2;
 use stack::sys::{Fd, Result};
 
 use crate::exec::{self, Request};
+use crate::files::{self, PathCall};
 use crate::loaded::{self, LOADED};
 use crate::program::{Program, START_LEN};
-use crate::{debugger, files, kernel, machine, netlink, signals};
+use crate::{badge, debugger, kernel, machine, netlink, signals};
 
 #[cfg(target_arch = "x86_64")]
 use libc::{
-    SYS_fork as SYS_FORK, SYS_open as SYS_OPEN, SYS_readlink as SYS_READLINK, SYS_stat as SYS_STAT,
-    SYS_vfork as SYS_VFORK,
+    SYS_access as SYS_ACCESS, SYS_fork as SYS_FORK, SYS_lstat as SYS_LSTAT, SYS_open as SYS_OPEN,
+    SYS_readlink as SYS_READLINK, SYS_stat as SYS_STAT, SYS_vfork as SYS_VFORK,
 };
 #[cfg(target_arch = "aarch64")]
 use missing::*;
@@ -29,7 +30,12 @@ mod missing {
     pub const SYS_STAT: i64 = -103;
     pub const SYS_FORK: i64 = -104;
     pub const SYS_VFORK: i64 = -105;
+    pub const SYS_ACCESS: i64 = -106;
+    pub const SYS_LSTAT: i64 = -107;
 }
+
+/// `RLIMIT_LOCKS`, whose type differs between C libraries.
+const LOCKS: u32 = 10;
 
 /// The calls that the seal answers, beyond those of the stack.
 const ANSWERED: [i64; 8] = [
@@ -43,21 +49,31 @@ const ANSWERED: [i64; 8] = [
     SYS_OPEN,
 ];
 /// The calls that matter only in a program that the loader has started.
-const ANSWERED_WHEN_LOADED: [i64; 6] =
-    [libc::SYS_readlinkat, SYS_READLINK, libc::SYS_newfstatat, libc::SYS_statx, SYS_STAT, libc::SYS_mmap];
+const ANSWERED_WHEN_LOADED: [i64; 3] = [libc::SYS_readlinkat, SYS_READLINK, libc::SYS_mmap];
+/// The calls that look at a path.
+const LOOKS: [i64; 8] = [
+    libc::SYS_newfstatat,
+    libc::SYS_statx,
+    SYS_STAT,
+    SYS_LSTAT,
+    SYS_ACCESS,
+    libc::SYS_faccessat,
+    libc::SYS_faccessat2,
+    libc::SYS_chdir,
+];
 /// The calls that the seal only takes note of. Some of them return twice, so they cannot be made in a handler.
 const NOTED: [i64; 6] =
     [libc::SYS_clone, libc::SYS_clone3, SYS_FORK, SYS_VFORK, libc::SYS_set_tid_address, libc::SYS_mprotect];
 
 /// The calls that must come here from code that is not rewritten.
 pub fn trapped() -> impl Iterator<Item = i64> + Clone {
-    let when_loaded = ANSWERED_WHEN_LOADED.into_iter().filter(|_| LOADED.get().is_some());
+    let when_loaded = ANSWERED_WHEN_LOADED.into_iter().chain(LOOKS).filter(|_| LOADED.get().is_some());
     calls::NUMBERS.iter().copied().chain(ANSWERED).chain(when_loaded)
 }
 
 /// The calls that must come here from code that is.
 pub fn rewritten() -> impl Iterator<Item = i64> {
-    trapped().chain(NOTED)
+    trapped().chain(LOOKS).chain(NOTED)
 }
 
 /// Answers the call `number`, or has the stack's `decode` do so.
@@ -129,6 +145,11 @@ unsafe fn own_answer(number: i64, arguments: Arguments, next: impl Next) -> Outc
         // SAFETY: as for the system call.
         Err(unsafe { exec::execute(Request { base, path, arguments, environment, flags }) }.into())
     };
+    let path_call = |index, flags: usize| PathCall {
+        arguments,
+        index,
+        follows_links: flags as c_int & libc::AT_SYMLINK_NOFOLLOW == 0,
+    };
     // SAFETY: as for the system call.
     unsafe {
         match number {
@@ -146,9 +167,14 @@ unsafe fn own_answer(number: i64, arguments: Arguments, next: impl Next) -> Outc
             SYS_OPEN => return files::open(arguments, 0, next),
             libc::SYS_readlinkat => return files::read_link(arguments, 1),
             SYS_READLINK => return files::read_link(arguments, 0),
-            libc::SYS_newfstatat => return files::status(arguments, 1, d, next),
-            libc::SYS_statx => return files::status(arguments, 1, c, next),
-            SYS_STAT => return files::status(arguments, 0, 0, next),
+            libc::SYS_newfstatat | libc::SYS_faccessat2 => return files::look(path_call(1, d), next),
+            libc::SYS_statx => return files::look(path_call(1, c), next),
+            libc::SYS_faccessat => return files::look(path_call(1, 0), next),
+            SYS_STAT | SYS_ACCESS => return files::look(path_call(0, 0), next),
+            SYS_LSTAT => return files::look(path_call(0, libc::AT_SYMLINK_NOFOLLOW as usize), next),
+            libc::SYS_chdir => return files::enter(arguments, next),
+            libc::SYS_prlimit64 if b as u32 == LOCKS && c != 0 => return badge::keep(number, arguments, next),
+            libc::SYS_setrlimit if a as u32 == LOCKS => return badge::keep(number, arguments, next),
             libc::SYS_mmap
                 if c as c_int & libc::PROT_EXEC != 0 && d as c_int & (libc::MAP_ANONYMOUS | libc::MAP_SHARED) == 0 =>
             {

@@ -1,4 +1,4 @@
-//! The files in `/proc` that must not be the kernel's: the program's own `exe`, and a LAN host's `net`.
+//! The calls that take a path, for the files that must not be the machine's: the program's own `exe`, and a LAN host's.
 //!
 //! Most calls are first made as they were asked. That proves that the path can be read, and costs all
 //! other files next to nothing.
@@ -7,34 +7,78 @@ use core::ffi::c_int;
 
 use stack::calls::{Arguments, Next};
 use stack::ops::{Outcome, Stop};
-use stack::raw;
-use stack::sys::errno::ENOENT;
 use stack::sys::runtime::text;
-use stack::sys::{Fd, OwnedFd, Result, user};
+use stack::sys::{Fd, Result, signal_free, user};
 
+use crate::host_files::{self, HostFile, LongPath};
 use crate::loaded::{self, LOADED, Loaded};
 use crate::machine;
 
-/// The path that is argument `index` of a call that had this `result`, if it lies in `/proc`.
-///
-/// # Safety
-/// The argument is null or a C string, if the kernel could read it.
-#[inline(always)]
-unsafe fn path_in_proc<'a>(arguments: &Arguments, index: usize, result: Result<usize>) -> Option<&'a [u8]> {
-    let path = *arguments.get(index).filter(|&&path| path != 0 && matches!(result, Ok(_) | Err(ENOENT)))? as *const u8;
-    // SAFETY: as promised. The comparison ends at the string's zero.
-    unsafe { b"/proc/".iter().enumerate().all(|(at, &byte)| *path.add(at) == byte).then(|| text(path.cast())) }
+/// A call that takes a path.
+#[derive(Clone, Copy)]
+pub struct PathCall {
+    pub arguments: Arguments,
+    /// The path's place among the arguments. If that is 1, the folder that it starts from comes first.
+    pub index: usize,
+    pub follows_links: bool,
+}
+
+impl PathCall {
+    /// The path, if the call has got as far as to read it.
+    ///
+    /// # Safety
+    /// The argument is null or a C string, if the kernel could read it.
+    #[inline(always)]
+    unsafe fn path<'a>(&self, result: Result<usize>) -> Option<&'a [u8]> {
+        let has_read = result.err().is_none_or(|errno| matches!(errno.0, libc::ENOENT | libc::EACCES | libc::EROFS));
+        // SAFETY: as promised.
+        self.arguments.get(self.index).filter(|&&path| path != 0 && has_read).map(|&path| unsafe { text(path as _) })
+    }
+
+    fn with_path(&self, path: usize) -> Arguments {
+        let mut arguments = self.arguments;
+        if let Some(place) = arguments.get_mut(self.index) {
+            *place = path;
+        }
+        arguments
+    }
+
+    /// The call's result for the file that stands in for `path`, if one does.
+    #[cold]
+    fn redirect(&self, path: &[u8], opens: bool, next: &dyn Fn(Arguments) -> Result<usize>) -> Option<Result<usize>> {
+        if let Some(program) = program_at(path).filter(|_| self.follows_links) {
+            return Some(next(self.with_path(program.file.as_ptr() as usize)));
+        }
+        machine::lan().filter(|_| host_files::may_be(path))?;
+        let [first, ..] = self.arguments;
+        signal_free::run(|| {
+            let mut whole = LongPath::new();
+            host_files::resolve(if self.index == 1 { first as c_int } else { libc::AT_FDCWD }, path, &mut whole)?;
+            match host_files::classify(&whole)? {
+                HostFile::Kept(path) => host_files::with_kept(path, |kept| next(self.with_path(kept))),
+                HostFile::ProcNet(name) if opens => self.open_proc_net(name),
+                HostFile::ProcNet(_) => None,
+            }
+        })
+    }
+
+    fn open_proc_net(&self, name: &[u8]) -> Option<Result<usize>> {
+        let closes_on_exec = *self.arguments.get(self.index + 1)? as c_int & libc::O_CLOEXEC != 0;
+        match machine::proc_net_file(name, closes_on_exec) {
+            Ok(file) => Some(Ok(file.release().0 as usize)),
+            Err(Stop::Failed(errno)) => Some(Err(errno)),
+            Err(Stop::PassThrough) => None,
+        }
+    }
 }
 
 fn program_at(path: &[u8]) -> Option<&'static Loaded> {
-    LOADED.get().filter(|_| loaded::is_own_executable(path))
+    LOADED.get().filter(|_| path.starts_with(b"/proc/") && loaded::is_own_executable(path))
 }
 
-fn with_path(mut arguments: Arguments, index: usize, program: &Loaded) -> Arguments {
-    if let Some(path) = arguments.get_mut(index) {
-        *path = program.file.as_ptr() as usize;
-    }
-    arguments
+#[inline(always)]
+fn may_be_special(path: &[u8]) -> bool {
+    path.starts_with(b"/proc/") || host_files::may_be(path)
 }
 
 /// `open` or `openat`, whose path is argument `index` and whose flags come next.
@@ -43,40 +87,64 @@ fn with_path(mut arguments: Arguments, index: usize, program: &Loaded) -> Argume
 /// As for the system call.
 #[inline(always)]
 pub unsafe fn open(arguments: Arguments, index: usize, next: impl Next) -> Outcome<usize> {
+    let flags = arguments.get(index + 1).map_or(0, |&flags| flags as c_int);
+    let call = PathCall { arguments, index, follows_links: flags & libc::O_NOFOLLOW == 0 };
+    if flags & (libc::O_TRUNC | libc::O_CREAT) != 0 {
+        // SAFETY: as promised.
+        return Ok(unsafe { before_change(call, &next) }.unwrap_or_else(|| next(arguments))?);
+    }
     let result = next(arguments);
     // SAFETY: as promised.
-    match unsafe { path_in_proc(&arguments, index, result) } {
-        Some(path) => open_in_proc(path, result, arguments, index, &next),
+    match unsafe { call.path(result) }.filter(|path| may_be_special(path)) {
+        Some(path) => Ok(open_in_place_of(result, call, path, &next)?),
         None => Ok(result?),
     }
 }
 
+/// Opens the file that stands in for `path`, at the number that the machine's has got.
 #[cold]
-fn open_in_proc(
+fn open_in_place_of(
+    real: Result<usize>,
+    call: PathCall,
     path: &[u8],
-    result: Result<usize>,
-    arguments: Arguments,
-    index: usize,
     next: &dyn Fn(Arguments) -> Result<usize>,
-) -> Outcome<usize> {
-    let flags = arguments.get(index + 1).map_or(0, |&flags| flags as c_int);
-    let real = result.map(OwnedFd::new);
-    if let Some(program) = program_at(path).filter(|_| flags & libc::O_NOFOLLOW == 0) {
-        drop(real);
-        return Ok(next(with_path(arguments, index, program))?);
-    }
-    let name = path.strip_prefix(b"/proc/net/").or_else(|| path.strip_prefix(b"/proc/self/net/"));
-    let chosen = match (name.map_or(Err(Stop::PassThrough), machine::proc_net_file), real) {
-        (Err(Stop::PassThrough), real) => real?,
-        (Ok(own), Ok(real)) => {
-            // SAFETY: no pointers.
-            unsafe { raw!(SYS_dup3, own.0, real.0, flags & libc::O_CLOEXEC) }?;
-            real
-        }
-        (own, _) => own?,
-    };
-    let Fd(number) = chosen.release();
-    Ok(number as usize)
+) -> Result<usize> {
+    let Some(own) = call.redirect(path, true, next) else { return real };
+    let Ok(real) = real.map(|number| Fd(number as c_int)) else { return own };
+    let own = stack::sys::OwnedFd::new(own.inspect_err(|_| real.close())?);
+    own.replace(real).map(|()| real.0 as usize)
+}
+
+/// For a call that must not be tried on the machine's file first.
+///
+/// # Safety
+/// As for the system call.
+#[inline(never)]
+unsafe fn before_change(call: PathCall, next: &dyn Fn(Arguments) -> Result<usize>) -> Option<Result<usize>> {
+    let address = *call.arguments.get(call.index)?;
+    let readable = user::check(address as _, 1, user::Access::Read).map(|()| 0);
+    // SAFETY: as promised.
+    call.redirect(unsafe { call.path(readable) }.filter(|path| may_be_special(path))?, true, next)
+}
+
+/// `stat`, `access` or one of their kin.
+///
+/// # Safety
+/// As for the system call.
+#[inline(always)]
+pub unsafe fn look(call: PathCall, next: impl Next) -> Outcome<usize> {
+    let result = next(call.arguments);
+    // SAFETY: as promised.
+    let path = unsafe { call.path(result) }.filter(|path| may_be_special(path));
+    Ok(path.and_then(|path| call.redirect(path, false, &next)).unwrap_or(result)?)
+}
+
+/// # Safety
+/// As for `chdir`.
+pub unsafe fn enter(arguments: Arguments, next: impl Next) -> Outcome<usize> {
+    // SAFETY: as promised.
+    Ok(unsafe { before_change(PathCall { arguments, index: 0, follows_links: true }, &next) }
+        .ok_or(Stop::PassThrough)??)
 }
 
 /// `readlink` or `readlinkat`, whose path is argument `index` and whose buffer comes next.
@@ -90,26 +158,10 @@ pub unsafe fn read_link(arguments: Arguments, index: usize) -> Outcome<usize> {
     // The kernel must not go first here, since it would leave the loader's longer path in the buffer.
     let readable = user::check(path as _, 1, user::Access::Read).map(|()| 0);
     // SAFETY: as promised.
-    let program = unsafe { path_in_proc(&arguments, index, readable) }.and_then(program_at);
+    let program = unsafe { PathCall { arguments, index, follows_links: false }.path(readable) }.and_then(program_at);
     let program = program.filter(|_| len as c_int > 0).ok_or(Stop::PassThrough)?;
     let link = program.link.get(..len as u32 as usize).unwrap_or(program.link);
     // SAFETY: the caller offers `len` bytes at `buffer`.
     unsafe { user::slice_mut(buffer as *mut u8, link.len()) }?.copy_from_slice(link);
     Ok(link.len())
-}
-
-/// `stat`, `newfstatat` or `statx`, whose path is argument `index`.
-///
-/// # Safety
-/// As for the system call.
-pub unsafe fn status(arguments: Arguments, index: usize, flags: usize, next: impl Next) -> Outcome<usize> {
-    if flags as c_int & libc::AT_SYMLINK_NOFOLLOW != 0 {
-        return Err(Stop::PassThrough);
-    }
-    let result = next(arguments);
-    // SAFETY: as promised.
-    match unsafe { path_in_proc(&arguments, index, result) }.and_then(program_at) {
-        Some(program) => Ok(next(with_path(arguments, index, program))?),
-        None => Ok(result?),
-    }
 }

@@ -16,8 +16,10 @@ mod trap;
 
 pub mod dispatch;
 
+mod badge;
 pub mod exec;
 mod files;
+mod host_files;
 mod machine;
 mod netlink;
 pub mod signals;

@@ -1,6 +1,6 @@
 //! The calls that ask about the machine, which on a LAN is the caller's host.
 
-use core::ffi::c_int;
+use core::ffi::{CStr, c_int};
 use core::fmt::Write;
 
 use stack::calls::{Arguments, Next};
@@ -33,23 +33,31 @@ pub fn lan() -> Option<(Network, Host)> {
     Some((Network { settings, subnet: Subnet::Lan(host), fd: Fd(-1) }, host))
 }
 
-/// Whether the lab answers for the process's interfaces. In a network namespace of the program's own, the kernel does.
-pub fn has_lans_interfaces() -> bool {
+/// Whether the process is on a LAN, and in the same namespace as where it joined that. `link` is one in `/proc`.
+fn is_in_lans_namespace(link: &CStr) -> bool {
     let is_elsewhere = |joined: &[u8]| {
         let mut room = [0; 32];
         // SAFETY: the path is a C string, and the room is writable.
-        let len = unsafe {
-            raw!(SYS_readlinkat, libc::AT_FDCWD, c"/proc/thread-self/ns/net".as_ptr(), room.as_mut_ptr(), room.len())
-        };
-        len.is_ok_and(|len| room.get(..len) != Some(joined))
+        let len = unsafe { raw!(SYS_readlinkat, libc::AT_FDCWD, link.as_ptr(), room.as_mut_ptr(), room.len()) };
+        len.is_ok_and(|len| !joined.split(|&byte| byte == b' ').any(|namespace| room.get(..len) == Some(namespace)))
     };
     lan().is_some() && !variables::inherited_value(LAN_NAMESPACE.as_bytes()).is_some_and(is_elsewhere)
+}
+
+/// Whether the lab answers for the process's interfaces. In a network namespace of the program's own, the kernel does.
+pub fn has_lans_interfaces() -> bool {
+    is_in_lans_namespace(c"/proc/thread-self/ns/net")
+}
+
+/// The same for the host's name, and a UTS namespace.
+pub fn has_lans_name() -> bool {
+    is_in_lans_namespace(c"/proc/thread-self/ns/uts")
 }
 
 /// What the lab answers about `topic`. It may write more to `enclosed`.
 fn ask<'a>(topic: Topic, number: u32, body: &[u8], enclosed: Option<Fd>, room: &'a mut [u8]) -> Outcome<&'a [u8]> {
     let (network, host) = lan().ok_or(Stop::PassThrough)?;
-    let len = LAB.ask(network, &Question { topic, host, number, port: 0 }.encode(), Data::of(body), enclosed, room)?;
+    let len = LAB.ask(network, &Question::new(topic, host, number).encode(), Data::of(body), enclosed, room)?;
     let mut answer = Reader(room.get(..len).unwrap_or_default());
     match answer.int().ok_or(ENETDOWN)? {
         0 => Ok(answer.0),
@@ -61,7 +69,7 @@ fn ask<'a>(topic: Topic, number: u32, body: &[u8], enclosed: Option<Fd>, room: &
 /// As for `uname`.
 pub unsafe fn uname(arguments @ [out, ..]: Arguments, next: impl Next) -> Outcome<usize> {
     const FIELD_LEN: usize = 65;
-    let (network, host) = lan().ok_or(Stop::PassThrough)?;
+    let (network, host) = lan().filter(|_| has_lans_name()).ok_or(Stop::PassThrough)?;
     next(arguments)?;
     let mut name = [0; FIELD_LEN];
     let mut link = Buffer::<32>::new();
@@ -133,14 +141,20 @@ pub unsafe fn hide_name_daemons([_, address, len, ..]: Arguments) -> Result<()> 
 }
 
 /// The host's own version of the file `name` in `/proc/net`, if it has one.
-pub fn proc_net_file(name: &[u8]) -> Outcome<OwnedFd> {
+pub fn proc_net_file(name: &[u8], closes_on_exec: bool) -> Outcome<OwnedFd> {
     if !has_lans_interfaces() {
         return Err(Stop::PassThrough);
     }
+    let flags = if closes_on_exec { libc::MFD_CLOEXEC } else { 0 };
     // SAFETY: the name is a C string.
-    let file = OwnedFd::new(unsafe { raw!(SYS_memfd_create, c"swrap".as_ptr(), libc::MFD_CLOEXEC) }?);
+    let file = OwnedFd::new(unsafe { raw!(SYS_memfd_create, c"swrap".as_ptr(), flags) }?);
     match ask(Topic::ProcNet, 0, name, Some(*file), &mut [0; 4]) {
         Err(Stop::Failed(ENOENT)) => Err(Stop::PassThrough),
         outcome => outcome.map(|_| file),
     }
+}
+
+/// Has the lab write the host's own file for `path`.
+pub fn ask_for_file(path: &[u8]) -> Outcome<()> {
+    ask(Topic::File, 0, path, None, &mut [0; 4]).map(drop)
 }

@@ -2,7 +2,7 @@
 
 use stack::sys::runtime::Environment;
 
-use crate::{signals, trap, variables};
+use crate::{badge, signals, trap, variables};
 
 /// The stack has its runtime by now.
 ///
@@ -11,5 +11,6 @@ use crate::{signals, trap, variables};
 pub unsafe fn start(environment: Environment) {
     // SAFETY: as promised.
     unsafe { variables::remember(environment) };
+    badge::wear();
     signals::start(trap::on_signal);
 }

@@ -6,14 +6,14 @@ use stack::sys::runtime::{Environment, text};
 use stack::sys::seqcell::SeqCell;
 use stack::sys::{arena, environment};
 use wire::Buffer;
-use wire::variable::{LAN_NAMESPACE, LOAD, SEAL, SEAL_LIBRARY};
+use wire::variable::{self, LAN_NAMESPACE, LOAD, SEAL, SEAL_LIBRARY};
 
 const PREFIX: &[u8] = b"SOCKET_WRAPPER_";
-const DIR: &[u8] = b"SOCKET_WRAPPER_DIR";
+const DIR: &[u8] = variable::DIR.as_bytes();
 const PRELOAD: &[u8] = b"LD_PRELOAD";
 /// These say which host of a network a process is. A program that stays on its network keeps them.
-const OF_THE_HOST: [&[u8]; 4] =
-    [b"SOCKET_WRAPPER_DEFAULT_IFACE", b"SOCKET_WRAPPER_IPV4_NETWORK", b"SOCKET_WRAPPER_LAN", LAN_NAMESPACE.as_bytes()];
+const OF_THE_HOST: [&str; 6] =
+    [variable::DEFAULT_IFACE, variable::IPV4_NETWORK, variable::LAN, LAN_NAMESPACE, variable::LAB, variable::IPV4_ONLY];
 
 /// Room for `LD_PRELOAD=...` and its final zero.
 pub type Preload = Buffer<8192>;
@@ -73,7 +73,11 @@ pub unsafe fn for_next_program(given: Environment, preloaded: bool, room: &mut P
         let is_wanted = match directory {
             _ if name == SEAL.as_bytes() => true,
             None => name == DIR || name != LOAD.as_bytes() && find(name).is_none(),
-            Some(_) => directory == inherited_value(DIR) && OF_THE_HOST.contains(&name) && find(name).is_none(),
+            Some(_) => {
+                directory == inherited_value(DIR)
+                    && OF_THE_HOST.map(str::as_bytes).contains(&name)
+                    && find(name).is_none()
+            }
         };
         if is_wanted {
             add(entry.as_ptr() as usize);

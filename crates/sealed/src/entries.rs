@@ -95,6 +95,10 @@ adapted! {
 
     open64(a b c) { make(SYS_openat, padded([HERE, a, b, c]), true) }
     openat64(a b c d) { make(SYS_openat, padded([a, b, c, d]), true) }
+    fstatat64(a b c d) { make(SYS_newfstatat, padded([a, b, c, d]), false) }
+    statx(a b c d e) { make(SYS_statx, padded([a, b, c, d, e]), false) }
+    access(a b) { make(SYS_faccessat, padded([HERE, a, b]), false) }
+    chdir(a) { make(SYS_chdir, padded([a]), false) }
     execve(a b c) { make(SYS_execve, padded([a, b, c]), false) }
     execveat(a b c d e) { make(SYS_execveat, padded([a, b, c, d, e]), false) }
     ptrace(a b c d) { trace(a as c_int, b, c, d) }

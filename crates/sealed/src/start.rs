@@ -42,7 +42,7 @@ fn redirect_libc() {
     /// No function is shorter than this, with its padding, and no jump is longer.
     const JUMP_ROOM: usize = 16;
     let Some(libc) = symbols::libc() else { return };
-    let mut functions = [None; 80];
+    let mut functions = [None; 96];
     let mut places = functions.iter_mut();
     entries::for_each(&mut |name, replacement| {
         if let Ok(Some(function)) = libc.find(name)

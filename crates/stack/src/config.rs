@@ -11,7 +11,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64};
 use wire::bytes::Escaped;
 use wire::hash::hash;
 use wire::variable::Quirks;
-use wire::{Host, Subnet, variable};
+use wire::{Flow, Host, Subnet, variable};
 
 use crate::log::{self, log};
 use crate::sys::arena::{self, List};
@@ -32,6 +32,8 @@ const FAKE_PEERCRED: &CStr = c"SOCKET_WRAPPER_FAKE_PEERCRED";
 const SEQPACKET_FALLBACK: &CStr = c"SOCKET_WRAPPER_ALLOW_DGRAM_SEQPACKET_FALLBACK";
 const QUIRKS: &CStr = c"SOCKET_WRAPPER_QUIRKS";
 const LAN: &CStr = c"SOCKET_WRAPPER_LAN";
+const IPV4_ONLY: &CStr = c"SOCKET_WRAPPER_IPV4_ONLY";
+const LAB: &CStr = c"SOCKET_WRAPPER_LAB";
 const LD_PRELOAD: &CStr = c"LD_PRELOAD";
 
 pub struct Settings {
@@ -42,6 +44,10 @@ pub struct Settings {
     subnet: Option<Subnet>,
     /// On a LAN, the addresses at which `swrap` answers DNS.
     pub name_servers: variable::NameServers,
+    /// On a LAN, the hosts have no IPv6 addresses but `::1`.
+    pub ipv4_only: bool,
+    /// The process was started in a network that has a lab.
+    pub has_lab: bool,
     pub mtu: u16,
     pub any_address: bool,
     pub quirks: Quirks,
@@ -110,6 +116,8 @@ fn fingerprint() -> u64 {
         SEQPACKET_FALLBACK,
         QUIRKS,
         LAN,
+        IPV4_ONLY,
+        LAB,
     ];
     let quick = environment::hash_variables(b"SOCKET_WRAPPER_");
     quick.unwrap_or_else(|| all.into_iter().map(environment::variable).fold(1, hash))
@@ -212,6 +220,12 @@ impl Settings {
         matches!(self.subnet, Some(Subnet::Lan(_))).then_some(self.host)
     }
 
+    /// What tells `flow` from the same addresses elsewhere: on a LAN each host has a loopback of its own.
+    #[inline]
+    pub fn scope_of(&self, flow: Flow) -> u64 {
+        self.lan_host().filter(|_| flow.from.ip.is_loopback()).map_or(0, |host| host.number().into())
+    }
+
     fn read(
         directory: &'static Location,
         capture: Option<&'static Location>,
@@ -233,6 +247,8 @@ impl Settings {
                 if subnet == Subnet::Ten && name_servers != [None; 3] { Subnet::Lan(host) } else { subnet }
             }),
             name_servers,
+            ipv4_only: values.parse(IPV4_ONLY, variable::switch, false, NO_SWITCH),
+            has_lab: !environment::variable(LAB).is_empty(),
             mtu: values.parse(MTU, variable::mtu, variable::DEFAULT_MTU, "not a number from 512 to 32768; using 1500"),
             any_address: values.parse(ANY_ADDRESS, variable::switch, false, NO_SWITCH),
             quirks: values.parse(

@@ -2,14 +2,15 @@
 
 use core::net::IpAddr;
 
+use wire::binding::Traits;
 use wire::tag::{Flags, Kind, Local};
-use wire::{Address, Binding, Family, Name};
+use wire::{Address, Binding, Family, Name, Protocol};
 
 use crate::net::bindings::{self, Plain};
 use crate::net::{Network, port_table};
 use crate::ops::stream::state::{self, State};
 use crate::socket::Socket;
-use crate::sys::Lookup;
+use crate::sys::{Lookup, signal_free};
 
 /// A socket that is bound or connected.
 #[derive(Clone, Copy)]
@@ -52,4 +53,16 @@ impl Description {
         let peer = self.peer.unwrap_or(Address { ip: self.family.wildcard(), port: 0 });
         [self.local, peer].map(|address| Address { ip: shown(address.ip), ..address })
     }
+}
+
+/// Whether the socket at `name` is alive and open to callers: a listener, or a UDP socket that has no peer.
+pub fn is_open(network: Network, name: Name) -> bool {
+    let serves = |binding: Binding| match name.protocol {
+        Protocol::Tcp => binding.traits.contains(Traits::LISTENING),
+        Protocol::Udp => binding.peer.is_none(),
+    };
+    signal_free::run(|| {
+        binding(network, name).is_ok_and(|found| found.is_some_and(serves))
+            && bindings::is_alive(network, name) == Ok(true)
+    })
 }

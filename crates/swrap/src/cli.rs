@@ -2,12 +2,15 @@
 
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 use wire::Subnet;
 
-use crate::fault;
-use crate::host_options::{HostOptions, subnet};
+use crate::host_options::{HostOptions, LabOptions, subnet};
+use crate::hosts::{self, HostList};
+use crate::target::Target;
+use crate::{chaos, config, dns, events, fault, logs, up, wait};
 
 const EXAMPLES: &str = "Examples:
   swrap run -- sh                                          a shell in a fresh network, and inside it:
@@ -15,9 +18,10 @@ const EXAMPLES: &str = "Examples:
   swrap run --host 20 --pcap web.pcap -- curl 127.0.0.10   a client on 127.0.0.20, captured
   swrap ls                                                 who has which port
 
-  swrap run --lan --faults -- sh                           a LAN of machines, and inside it:
-  swrap run --host 10 --name db -- redis-server &          a server on 10.53.57.10
-  swrap fault delay 80ms --host db                         and a slow link to it";
+  swrap up -d                                              a lab that stays, from compose.yaml if there is one
+  swrap start db -- redis-server --protected-mode no       a machine called db
+  swrap fault delay 80ms --host db                         a slow link to it
+  swrap down";
 
 /// Run programs on the hosts of a virtual network, without root or namespaces
 #[derive(Parser)]
@@ -46,14 +50,126 @@ pub enum Action {
     Ls(ListOptions),
     /// Break the network on purpose, or mend it
     ///
-    /// The network needs a relay, which swrap run --faults starts. A new fault's number is printed.
+    /// The network needs a relay, which swrap up or swrap run --faults starts. A new fault's number is printed.
     #[command(after_help = fault::EXAMPLES)]
     Fault {
-        /// The network's directory [default: $SOCKET_WRAPPER_DIR]
-        #[arg(long, global = true, value_hint = ValueHint::DirPath)]
-        dir: Option<PathBuf>,
+        #[command(flatten)]
+        lab: Target,
         #[command(subcommand)]
         action: fault::Action,
+    },
+    /// Start a lab in this folder, with the services of its compose file if it has one
+    ///
+    /// The lab is a LAN with faults. In the foreground it shows the logs until Ctrl-C. With a command, it waits until
+    /// the services are ready, runs the command on host 1, goes down and gives the command's status. A service that
+    /// fails to come up gives status 1.
+    Up(up::Options),
+    /// Stop every host, and end the lab
+    Down {
+        #[command(flatten)]
+        lab: Target,
+        /// Remove the services' own folders too
+        #[arg(short, long)]
+        volumes: bool,
+    },
+    /// Print the compose file as it was understood
+    Config {
+        #[command(flatten)]
+        files: config::Files,
+        /// Print JSON, for scripts
+        #[arg(long)]
+        json: bool,
+    },
+    /// Start a service in the background, or start a host's services again
+    Start(hosts::StartOptions),
+    /// Run a command on a host, and give its status
+    Exec {
+        #[command(flatten)]
+        lab: Target,
+        /// The host's name or number
+        name: String,
+        /// The program and its arguments
+        #[arg(required = true, trailing_var_arg = true, value_hint = ValueHint::CommandWithArguments)]
+        command: Vec<OsString>,
+    },
+    /// Wait until hosts listen on ports, without connecting to them
+    ///
+    /// The status is 1 if the time runs out, or as soon as a host's services have failed.
+    Wait(wait::Options),
+    /// List the hosts that have run something
+    Ps {
+        #[command(flatten)]
+        lab: Target,
+        /// Print a JSON array, for scripts
+        #[arg(long)]
+        json: bool,
+    },
+    /// Print the services' output
+    Logs(logs::Options),
+    /// End every process of the hosts: with TERM, and with KILL if they take too long
+    Stop {
+        #[command(flatten)]
+        hosts: HostList,
+        /// How long to wait before KILL [default: 10s]
+        #[arg(short, long, value_name = "TIME", value_parser = hosts::seconds)]
+        timeout: Option<Duration>,
+    },
+    /// Kill every process of the hosts
+    Kill {
+        #[command(flatten)]
+        hosts: HostList,
+        /// Send this signal in place of KILL
+        #[arg(short, long, value_parser = hosts::signal)]
+        signal: Option<i32>,
+    },
+    /// Stop the hosts, and start their services again
+    Restart {
+        #[command(flatten)]
+        hosts: HostList,
+        /// How long to wait before KILL [default: 10s]
+        #[arg(short, long, value_name = "TIME", value_parser = hosts::seconds)]
+        timeout: Option<Duration>,
+    },
+    /// Freeze every process of the hosts, which still accept and acknowledge
+    Pause(HostList),
+    /// Let paused hosts go on
+    Unpause(HostList),
+    /// Cut the hosts' power: their processes die, and nobody is told
+    Poweroff(HostList),
+    /// Lead a real port to a host, and print its address
+    Publish {
+        #[command(flatten)]
+        lab: Target,
+        /// The real port is by default a free one on 127.0.0.1
+        #[arg(value_name = "[[ADDRESS:]PORT:]NAME:PORT[/udp]")]
+        port: String,
+    },
+    /// Make a host whose one port leads to a real service
+    Forward {
+        #[command(flatten)]
+        lab: Target,
+        #[arg(value_name = "NAME:PORT")]
+        port: String,
+        #[arg(value_name = "ADDRESS:PORT")]
+        real: String,
+    },
+    /// Change what names resolve to
+    Dns {
+        #[command(flatten)]
+        lab: Target,
+        #[command(subcommand)]
+        action: dns::Action,
+    },
+    /// List what has happened in the lab
+    Events(events::Options),
+    /// Disturb and heal the lab in turn, by a seed that repeats the steps
+    Chaos(chaos::Options),
+    /// Draw the lab's run as one page
+    Report {
+        #[command(flatten)]
+        lab: Target,
+        #[arg(value_name = "FILE.html", value_hint = ValueHint::FilePath)]
+        file: PathBuf,
     },
     /// Print the variables that put a shell on a virtual host, for eval
     ///
@@ -68,29 +184,9 @@ pub enum Action {
 }
 
 #[derive(Args)]
-pub struct LabOptions {
-    /// Send the network's traffic through a relay, so that swrap fault can break it
-    #[arg(long)]
-    pub faults: bool,
-    /// Put every descendant on the network, also one that is static or in Go, or has a cleared environment
-    #[arg(long)]
-    pub seal: bool,
-    /// Make each host a machine, with its own loopback, interfaces and name; implies --seal
-    #[arg(long)]
-    pub lan: bool,
-    /// The host's name on a LAN [default: hostN]
-    #[arg(long, allow_hyphen_values = true)]
-    pub name: Option<String>,
-    /// Start a static, Go or setuid program without the seal, although it will use the real network
-    #[arg(long)]
-    pub force: bool,
-}
-
-#[derive(Args)]
 pub struct ListOptions {
-    /// The network's directory [default: $SOCKET_WRAPPER_DIR]
-    #[arg(long, value_hint = ValueHint::DirPath)]
-    pub dir: Option<PathBuf>,
+    #[command(flatten)]
+    pub lab: Target,
     /// Show IPv4 addresses in this network [default: the one that each socket's process uses]
     #[arg(long, value_name = "ADDRESS", value_parser = subnet)]
     pub network: Option<Subnet>,

@@ -10,7 +10,7 @@ use serde::Serialize;
 use wire::{Address, Host, Subnet, variable};
 
 use crate::owners::{self, Process};
-use crate::{settings, table};
+use crate::table;
 
 /// One end of a connection. Its fields are those of the JSON.
 #[derive(Serialize)]
@@ -46,7 +46,7 @@ fn subnet_of(network: &Path, chosen: Option<Subnet>) -> Subnet {
     if Lan::is_in(network) {
         return Subnet::Lan(Host::FIRST);
     }
-    let inherited = || variable::subnet(env::var_os(settings::IPV4_NETWORK)?.as_encoded_bytes());
+    let inherited = || variable::subnet(env::var_os(variable::IPV4_NETWORK)?.as_encoded_bytes());
     let of_processes = || owners::find(network).iter().find_map(|held| held.subnet);
     chosen.or_else(inherited).or_else(of_processes).unwrap_or(Subnet::Loopback)
 }
@@ -65,7 +65,7 @@ pub fn list(network: &Path, subnet: Option<Subnet>, as_json: bool) -> Result<Str
             row.local.clone(),
             row.peer.clone().unwrap_or("-".into()),
             row.state.into(),
-            Process::show(&row.processes),
+            owners::show(&row.processes),
         ]
     };
     if as_json {

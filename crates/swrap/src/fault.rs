@@ -1,20 +1,21 @@
 //! `swrap fault`.
 
 use std::num::NonZero;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
-use clap::{Args, Subcommand};
+use anyhow::{Result, anyhow, bail};
+use clap::{Args, Parser, Subcommand};
 use faults::fault::{Fault, Kind};
 use faults::rules::Entry;
 use faults::selector::{Hosts, Selector, Span};
-use faults::value::{self, duration, probability, rate, show_duration, size};
-use lan::names::Names;
-use relay::control::{self, Command};
+use faults::value::{self, duration, probability, rate, size};
+use faults::words;
+use lab::client;
+use lab::protocol::Request;
 use serde_json::{Map, Value, json};
 
-use crate::{settings, table};
+use crate::{table, target};
 
 pub const EXAMPLES: &str = "Examples:
   swrap fault delay 80ms --between 10 20        a slow link, in both directions
@@ -125,106 +126,99 @@ pub struct Scope {
     /// End after so many connections or datagrams
     #[arg(long, value_name = "N")]
     count: Option<NonZero<u64>>,
+    /// Strike only this share of the connections, as in 10%
+    #[arg(long = "share", id = "portion", value_name = "SHARE", value_parser = probability)]
+    portion: Option<f64>,
     /// Make the same choices as in another run [default: a random one]
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
 }
 
 impl Scope {
-    fn fault(self, kind: Kind, network: &Path) -> Result<Fault> {
-        let hosts = |list: &String| {
-            Hosts::parse(list, |name| Names(network).host(name).map(wire::Host::number)).map_err(|why| anyhow!(why))
-        };
+    fn fault(self, kind: Kind, hosts: &dyn Fn(&str) -> Result<Hosts>) -> Result<Fault> {
         let span = match (&self.between[..], &self.host, &self.from, &self.to) {
             ([a, b], ..) => Span::Between(hosts(a)?, hosts(b)?),
             (_, Some(list), ..) => Span::Around(hosts(list)?),
             (.., None, None) => Span::All,
-            (.., from, to) => Span::OneWay(from.as_ref().map(hosts).transpose()?, to.as_ref().map(hosts).transpose()?),
+            (.., from, to) => {
+                Span::OneWay(from.as_deref().map(hosts).transpose()?, to.as_deref().map(hosts).transpose()?)
+            }
         };
         let selector = Selector { span, port: self.port, tcp: (self.tcp || self.udp).then_some(self.tcp) };
         // Short enough to type, and for any JSON reader.
         let seed = self.seed.unwrap_or_else(|| fastrand::u32(..).into());
-        Ok(Fault { kind, selector, lasts: self.lasts, count: self.count.map(NonZero::get), seed })
+        Ok(Fault { kind, selector, lasts: self.lasts, count: self.count.map(NonZero::get), share: self.portion, seed })
     }
 }
 
-/// The words that would give the fault again: its value, under the key `value`, and its options.
-fn settings(fault: &Fault) -> Vec<(&'static str, Value)> {
-    let time = |time: Duration| json!(show_duration(time));
-    let hosts = |hosts: &Hosts| json!(hosts.to_string());
-    let own = match fault.kind {
-        Kind::Delay { time: delay, jitter } => {
-            [("value", Some(time(delay))), ("jitter", (!jitter.is_zero()).then(|| time(jitter)))].into()
-        }
-        Kind::Rate(bits) => vec![("value", Some(json!(value::show_rate(bits))))],
-        Kind::Loss(share) | Kind::Duplicate(share) | Kind::Reorder(share) => {
-            vec![("value", Some(json!(format!("{}%", (share * 1e11).round() / 1e9))))]
-        }
-        Kind::Slice(bytes) => vec![("value", Some(json!(bytes)))],
-        Kind::ResetAfter(bytes) => vec![("after", Some(json!(bytes)))],
-        Kind::Drop | Kind::Refuse | Kind::Reset => Vec::new(),
+impl Action {
+    /// The fault that the action adds. `hosts` reads a list of hosts.
+    fn fault(self, hosts: &dyn Fn(&str) -> Result<Hosts>) -> Result<Fault> {
+        let (kind, scope) = match self {
+            Self::Ls { .. } | Self::Clear { .. } => bail!("that adds no fault"),
+            Self::Delay { time, jitter, scope } => (Kind::Delay { time, jitter }, scope),
+            Self::Rate { rate, scope } => (Kind::Rate(rate), scope),
+            Self::Loss(Share { share, scope }) => (Kind::Loss(share), scope),
+            Self::Duplicate(Share { share, scope }) => (Kind::Duplicate(share), scope),
+            Self::Reorder(Share { share, scope }) => (Kind::Reorder(share), scope),
+            Self::Slice { bytes, scope } => (Kind::Slice(bytes.get()), scope),
+            Self::Drop(scope) => (Kind::Drop, scope),
+            Self::Refuse(scope) => (Kind::Refuse, scope),
+            Self::Reset { after, scope } => (after.map_or(Kind::Reset, Kind::ResetAfter), scope),
+        };
+        scope.fault(kind, hosts)
+    }
+}
+
+/// Reads a fault from one string, as a compose file has it.
+pub fn parse(line: &str, hosts: &dyn Fn(&str) -> Result<Hosts>) -> Result<Fault> {
+    #[derive(Parser)]
+    #[command(name = "swrap fault", no_binary_name = true, arg_required_else_help = false)]
+    struct Line {
+        #[command(subcommand)]
+        action: Action,
+    }
+    let first_paragraph = |error: clap::Error| {
+        let text = error.to_string();
+        let words: Vec<_> = text.split("\n\n").next().unwrap_or_default().split_whitespace().skip(1).collect();
+        anyhow!(words.join(" "))
     };
-    let span = match &fault.selector.span {
-        Span::All => Vec::new(),
-        Span::OneWay(from, to) => vec![("from", from.as_ref().map(hosts)), ("to", to.as_ref().map(hosts))],
-        Span::Between(a, b) => vec![("between", Some(json!([hosts(a), hosts(b)])))],
-        Span::Around(list) => vec![("host", Some(hosts(list)))],
-    };
-    let rest = [
-        ("port", fault.selector.port.map(Value::from)),
-        ("protocol", fault.selector.tcp.map(|tcp| json!(if tcp { "tcp" } else { "udp" }))),
-        ("for", fault.lasts.map(time)),
-        ("count", fault.count.map(Value::from)),
-    ];
-    own.into_iter().chain(span).chain(rest).filter_map(|(name, value)| Some((name, value?))).collect()
+    Line::try_parse_from(value::join_units(line.split_whitespace().map(String::from)))
+        .map_err(first_paragraph)?
+        .action
+        .fault(hosts)
+}
+
+/// Gives the fault's number.
+pub fn add(network: &Path, fault: Fault) -> Result<u64> {
+    if let Some(why) = fault.futility() {
+        eprintln!("swrap: warning: this fault can match nothing: {why}");
+    }
+    client::ask(network, &Request::AddFault(fault))
+}
+
+pub fn list(network: &Path) -> Result<Vec<Entry>> {
+    client::ask(network, &Request::Faults)
 }
 
 pub fn table(entries: &[Entry]) -> String {
-    fn text(value: &Value) -> String {
-        match value {
-            Value::Array(all) => all.iter().map(text).collect::<Vec<_>>().join(" "),
-            _ => value.as_str().map_or_else(|| value.to_string(), String::from),
-        }
-    }
-    let words = |(name, value): (&str, Value)| match name {
-        "value" => text(&value),
-        "protocol" => format!("--{}", text(&value)),
-        _ => format!("--{name} {}", text(&value)),
-    };
     let cells = |Entry { id, fault, hits }: &Entry| {
-        let all: Vec<_> =
-            [fault.kind.name().into()].into_iter().chain(settings(fault).into_iter().map(words)).collect();
-        [id.to_string(), all.join(" "), fault.seed.to_string(), hits.to_string()]
+        [id.to_string(), words::words(fault, &|_| None), fault.seed.to_string(), hits.to_string()]
     };
     table::table(["ID", "FAULT", "SEED", "HITS"], entries.iter().map(cells))
 }
 
 fn object(Entry { id, fault, hits }: &Entry) -> Value {
-    let settings: Map<_, _> = settings(fault).into_iter().map(|(name, value)| (name.into(), value)).collect();
+    let settings: Map<_, _> =
+        words::settings(fault, &|_| None).into_iter().map(|(name, value)| (name.into(), json!(value))).collect();
     json!({"id": id, "kind": fault.kind.name(), "settings": settings, "seed": fault.seed, "hits": hits})
 }
 
-pub fn act(directory: Option<PathBuf>, action: Action) -> Result<String> {
-    let network = &settings::directory(directory, 0)?
-        .ok_or_else(|| anyhow!("no network: give --dir, or run this inside swrap run --faults"))?;
-    let (kind, scope) = match action {
-        Action::Ls { json: true } => {
-            return table::json(&control::list(network)?.iter().map(object).collect::<Vec<_>>());
-        }
-        Action::Ls { json: false } => return Ok(table(&control::list(network)?)),
-        Action::Clear { number } => return control::send(network, &Command::Clear(number)).map(|_| String::new()),
-        Action::Delay { time, jitter, scope } => (Kind::Delay { time, jitter }, scope),
-        Action::Rate { rate, scope } => (Kind::Rate(rate), scope),
-        Action::Loss(Share { share, scope }) => (Kind::Loss(share), scope),
-        Action::Duplicate(Share { share, scope }) => (Kind::Duplicate(share), scope),
-        Action::Reorder(Share { share, scope }) => (Kind::Reorder(share), scope),
-        Action::Slice { bytes, scope } => (Kind::Slice(bytes.get()), scope),
-        Action::Drop(scope) => (Kind::Drop, scope),
-        Action::Refuse(scope) => (Kind::Refuse, scope),
-        Action::Reset { after, scope } => (after.map_or(Kind::Reset, Kind::ResetAfter), scope),
-    };
-    Ok(control::send(network, &Command::Add(scope.fault(kind, network)?))?
-        .iter()
-        .map(|entry| format!("{}\n", entry.id))
-        .collect())
+pub fn act(network: &Path, action: Action) -> Result<String> {
+    match action {
+        Action::Ls { json: true } => table::json(&list(network)?.iter().map(object).collect::<Vec<_>>()),
+        Action::Ls { json: false } => Ok(table(&list(network)?)),
+        Action::Clear { number } => client::ask(network, &Request::ClearFault(number)).map(|()| String::new()),
+        action => Ok(format!("{}\n", add(network, action.fault(&|list| target::hosts(network, list))?)?)),
+    }
 }

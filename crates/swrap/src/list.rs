@@ -14,7 +14,7 @@ use wire::bytes::Escaped;
 use wire::{Binding, Name, Protocol, Subnet, variable};
 
 use crate::owners::{self, Held, Process};
-use crate::{settings, table};
+use crate::table;
 
 /// One line of the list. Its fields are those of the JSON.
 #[derive(Serialize)]
@@ -71,7 +71,7 @@ fn listed(name: Name, inode: u64) -> Option<Binding> {
 /// The rows of the network in the working directory.
 fn rows(chosen: Option<Subnet>) -> Result<Vec<Row>> {
     let held = owners::find(".".as_ref());
-    let inherited = env::var_os(settings::IPV4_NETWORK).and_then(|value| variable::subnet(value.as_encoded_bytes()));
+    let inherited = env::var_os(variable::IPV4_NETWORK).and_then(|value| variable::subnet(value.as_encoded_bytes()));
     let usual = inherited.or(held.iter().find_map(|held| held.subnet)).unwrap_or(Subnet::Loopback);
     let subnet = |held: Option<&Held>| chosen.or(inherited).or(held.and_then(|held| held.subnet)).unwrap_or(usual);
     let mut rows = Vec::new();
@@ -116,7 +116,7 @@ fn table(rows: &[Row]) -> String {
         let detail = [("on", &row.bound), ("to", &row.peer)]
             .map(|(word, text)| text.as_ref().map(|text| format!(" {word} {text}")));
         let state = row.state.to_owned() + &detail.into_iter().flatten().collect::<String>();
-        [row.protocol.into(), format!("{address}:{}", row.port), state, row.name.clone(), Process::show(&row.processes)]
+        [row.protocol.into(), format!("{address}:{}", row.port), state, row.name.clone(), owners::show(&row.processes)]
     };
     table::table(["PROTOCOL", "ADDRESS", "STATE", "NAME", "PROCESS"], rows.iter().map(cells))
 }

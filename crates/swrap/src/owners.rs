@@ -4,31 +4,17 @@ use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::path::{Path, PathBuf};
 
+pub use lab::protocol::Process;
 use lan::census::{holders, identity, label_in, started_with};
-use serde::Serialize;
 use wire::bytes::Escaped;
 use wire::label::Label;
+use wire::variable::IPV4_NETWORK;
 use wire::{Name, Subnet, variable};
 
-use crate::settings::IPV4_NETWORK;
-
-#[derive(Clone, Serialize)]
-pub struct Process {
-    pub pid: u32,
-    pub name: String,
-}
-
-impl Process {
-    pub fn new(pid: u32) -> Self {
-        let name = fs::read(proc(pid, "comm")).unwrap_or_default();
-        Self { pid, name: String::from_utf8_lossy(name.strip_suffix(b"\n").unwrap_or(&name)).into() }
-    }
-
-    /// A cell of a table.
-    pub fn show(all: &[Self]) -> String {
-        let each: Vec<_> = all.iter().map(|it| format!("{} ({})", Escaped(it.name.as_bytes()), it.pid)).collect();
-        if each.is_empty() { "-".into() } else { each.join(", ") }
-    }
+/// A cell of a table.
+pub fn show(all: &[Process]) -> String {
+    let each: Vec<_> = all.iter().map(|it| format!("{} ({})", Escaped(it.name.as_bytes()), it.pid)).collect();
+    if each.is_empty() { "-".into() } else { each.join(", ") }
 }
 
 /// A socket that is named in the network.

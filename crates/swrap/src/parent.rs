@@ -5,6 +5,10 @@ use std::mem::zeroed;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{self, Command, ExitStatus};
 use std::ptr::null_mut;
+use std::time::Duration;
+
+use anyhow::{Error, Result};
+use lab::launch::Owned;
 
 fn all_signals() -> libc::sigset_t {
     // SAFETY: `sigfillset` initialises the set.
@@ -28,8 +32,29 @@ pub fn set_signal_mask(mask: &libc::sigset_t) {
     unsafe { libc::sigprocmask(libc::SIG_SETMASK, mask, null_mut()) };
 }
 
+/// Waits for up to `time`, and gives the signal that asks us to end, if one comes. The signals are held.
+pub fn nap(time: Duration) -> Option<i32> {
+    // SAFETY: the set and the time are valid.
+    unsafe {
+        let mut ending = zeroed();
+        [libc::SIGINT, libc::SIGTERM, libc::SIGHUP]
+            .into_iter()
+            .for_each(|signal| _ = libc::sigaddset(&raw mut ending, signal));
+        let time = libc::timespec { tv_sec: time.as_secs() as _, tv_nsec: time.subsec_nanos().into() };
+        Some(libc::sigtimedwait(&raw const ending, null_mut(), &raw const time)).filter(|&signal| signal > 0)
+    }
+}
+
+/// Runs the command to its end. If the `lab` ends meanwhile it is taken, and if it dies so does the command.
+pub fn supervise(command: Command, lab: &mut Option<Owned>, failed: impl Fn(io::Error) -> Error) -> Result<ExitStatus> {
+    let mut lab_status = None;
+    let status = wait_for(command, lab.as_ref().map(|lab| lab.pid.as_raw_nonzero().get()), &mut lab_status);
+    lab.take_if(|_| lab_status.is_some()).map_or(Ok(()), |lab| lab.ended(lab_status == Some(0)))?;
+    status.map_err(failed)
+}
+
 /// Runs the command to its end, passing on the signals that reach only us.
-pub fn supervise(mut command: Command) -> io::Result<ExitStatus> {
+fn wait_for(mut command: Command, lab: Option<i32>, lab_status: &mut Option<i32>) -> io::Result<ExitStatus> {
     // SAFETY: the hook is async-signal-safe, and no other call here takes a pointer but to a local.
     unsafe {
         libc::signal(libc::SIGCHLD, libc::SIG_DFL);
@@ -43,6 +68,9 @@ pub fn supervise(mut command: Command) -> io::Result<ExitStatus> {
             while let ended @ 1.. = libc::waitpid(-1, &raw mut status, libc::WNOHANG) {
                 if ended == child.id() as i32 {
                     return Ok(ExitStatus::from_raw(status));
+                }
+                if Some(ended) == lab && *lab_status.insert(status) != 0 {
+                    libc::kill(child.id() as i32, libc::SIGKILL);
                 }
             }
             let mut info: libc::siginfo_t = zeroed();
@@ -80,4 +108,9 @@ pub fn end_like(status: ExitStatus) -> ! {
         suffer(signal);
     }
     process::exit(status.code().unwrap_or(128 + status.signal().unwrap_or(0)))
+}
+
+/// Ends as if `signal` had not been held.
+pub fn end_by(signal: i32) -> ! {
+    end_like(ExitStatus::from_raw(signal))
 }

@@ -43,12 +43,22 @@ pub struct FreshNetwork {
     pub path: PathBuf,
 }
 
+/// A new folder with this `mode`, which is removed when it is dropped.
+fn temporary(mode: u32) -> Result<TempDir> {
+    let made = candidates().find_map(|base| TempDir::with_prefix_in("swrap.", base).ok());
+    let folder =
+        made.context("cannot make a folder in $TMPDIR, /tmp, /var/tmp or /dev/shm; give a network with --dir")?;
+    set_mode(folder.path(), mode).map(|()| folder)
+}
+
+/// A lab's temporary folder. Daemons that change user must get to their hosts' files in it.
+pub fn scratch() -> Result<PathBuf> {
+    temporary(0o711).map(TempDir::keep)
+}
+
 impl FreshNetwork {
     pub fn new() -> Result<Self> {
-        let made = candidates().find_map(|base| TempDir::with_prefix_in("swrap.", base).ok());
-        let outer =
-            made.context("cannot make a network in $TMPDIR, /tmp, /var/tmp or /dev/shm; give one with --dir")?;
-        set_mode(outer.path(), 0o700)?;
+        let outer = temporary(0o700)?;
         let mut path = outer.path().to_owned();
         if user() == 0 {
             // Root's daemons may become any user, so the gate is a name that only they are told.
@@ -64,7 +74,8 @@ impl FreshNetwork {
         Ok(Self { outer, path })
     }
 
-    pub fn keep(self) {
-        let _ = self.outer.keep();
+    /// Gives the folder that somebody else is now to remove.
+    pub fn keep(self) -> PathBuf {
+        self.outer.keep()
     }
 }

@@ -6,20 +6,17 @@ use std::path::{self, Path, PathBuf};
 use std::{env, fs, io};
 
 use anyhow::{Context, Result, ensure};
+use lab::protocol::Features;
 use lan::Lan;
+use wire::variable::{DEFAULT_IFACE, DIR, IPV4_NETWORK, IPV4_ONLY, LAB, LAN, LAN_NAMESPACE, PCAP_FILE, SEAL};
 use wire::{Host, Subnet, variable};
 
 use crate::host_options::HostOptions;
 use crate::library::{self, is_wrapper};
 use crate::places::FreshNetwork;
 
-const DIR: &str = "SOCKET_WRAPPER_DIR";
-const PCAP_FILE: &str = "SOCKET_WRAPPER_PCAP_FILE";
-const LAN: &str = "SOCKET_WRAPPER_LAN";
-const IFACE: &str = "SOCKET_WRAPPER_DEFAULT_IFACE";
 /// What `LD_PRELOAD` was, while we run without the library.
 pub const KEPT_PRELOAD: &str = "SWRAP_KEPT_PRELOAD";
-pub const IPV4_NETWORK: &str = "SOCKET_WRAPPER_IPV4_NETWORK";
 
 pub struct Settings {
     pub variables: Vec<(&'static str, OsString)>,
@@ -57,18 +54,27 @@ pub fn directory(given: Option<PathBuf>, mode: i32) -> Result<Option<PathBuf>> {
     })
 }
 
-/// The directory of a network that is to be looked at.
-pub fn existing(given: Option<PathBuf>) -> Result<PathBuf> {
-    directory(given, libc::R_OK)?.context("no network: give --dir or set SOCKET_WRAPPER_DIR")
-}
-
 /// The host that the caller is on.
 pub fn own_host() -> Host {
-    env::var_os(IFACE).and_then(|value| variable::host(value.as_bytes())).unwrap_or(Host::FIRST)
+    env::var_os(DEFAULT_IFACE).and_then(|value| variable::host(value.as_bytes())).unwrap_or(Host::FIRST)
 }
 
 pub fn preloaded(list: &OsStr) -> impl Iterator<Item = &[u8]> {
     list.as_bytes().split(|byte| b" :".contains(byte)).filter(|entry| !entry.is_empty())
+}
+
+/// `LD_PRELOAD` without any version of the library.
+pub fn without_wrapper(list: &OsStr) -> OsString {
+    OsString::from_vec(preloaded(list).filter(|entry| !is_wrapper(entry)).collect::<Vec<_>>().join(&b':'))
+}
+
+/// The caller's environment, without what ties it to a network, a host or a seal.
+pub fn portable_environment() -> impl Iterator<Item = (OsString, OsString)> {
+    let ties = [DIR, DEFAULT_IFACE, IPV4_NETWORK, IPV4_ONLY, LAB, LAN, LAN_NAMESPACE, SEAL, KEPT_PRELOAD];
+    let kept = env::vars_os().filter(move |(name, _)| !ties.iter().any(|tie| name == tie));
+    let cleaned =
+        kept.map(|(name, value)| (name.clone(), if name == "LD_PRELOAD" { without_wrapper(&value) } else { value }));
+    cleaned.filter(|(name, value)| name != "LD_PRELOAD" || !value.is_empty())
 }
 
 fn check_capture(path: &Path) -> Result<()> {
@@ -89,10 +95,10 @@ fn preload(library: &Path) -> OsString {
 }
 
 impl Settings {
-    /// `lan` says that the network is to become one, if it is none yet. `sealed` is about the command.
-    pub fn new(options: &HostOptions, lan: bool, sealed: bool) -> Result<Self> {
+    /// `wanted` is what the network is to get, if it lacks that. `sealed` is about the command.
+    pub fn new(options: &HostOptions, wanted: Features, sealed: bool) -> Result<Self> {
         let joined = directory(options.dir.clone(), libc::W_OK)?;
-        let lan = lan || joined.as_deref().is_some_and(Lan::is_in);
+        let lan = wanted.lan || joined.as_deref().is_some_and(Lan::is_in);
         ensure!(
             !lan || options.network != Some(Subnet::Loopback),
             "--network 127.0.0.0: a LAN's network is 10.53.57.0"
@@ -100,7 +106,10 @@ impl Settings {
         // A caller that is on this LAN, or on none, has the right variables already.
         let enters = lan != env::var_os(LAN).is_some_and(|value| !value.is_empty())
             && (lan || options.dir.is_some() || joined.is_none());
-        let namespace = (enters && lan).then(|| std::fs::read_link("/proc/self/ns/net").ok()).flatten();
+        let namespace = |kind| Some(fs::read_link(format!("/proc/self/ns/{kind}")).ok()?.display().to_string());
+        let namespaces =
+            (enters && lan).then(|| Some(format!("{} {}", namespace("net")?, namespace("uts")?))).flatten();
+        let name_servers = || lan::name_servers().iter().map(|ip| ip.to_string()).collect::<Vec<_>>().join(",");
         let capture = chosen("--pcap", options.pcap.clone(), PCAP_FILE, check_capture)?;
         // The seal puts its own library in at every `exec`.
         let library = (!sealed).then(library::unpack_plain).transpose()?;
@@ -111,13 +120,13 @@ impl Settings {
             ("LD_PRELOAD", library.as_deref().map(preload)),
             (DIR, Some(network.clone().into())),
             (PCAP_FILE, capture.map(OsString::from)),
-            (IFACE, text(options.host.map(|host| host.number().to_string()))),
+            (DEFAULT_IFACE, text(options.host.map(|host| host.number().to_string()))),
             (
                 IPV4_NETWORK,
                 text(options.network.or(lan.then_some(Subnet::Ten)).map(|subnet| subnet.base().to_string())),
             ),
-            (LAN, text(enters.then(|| if lan { lan::name_servers() } else { String::new() }))),
-            (wire::variable::LAN_NAMESPACE, text(namespace.map(|link| link.display().to_string()))),
+            (LAN, text(enters.then(|| if lan { name_servers() } else { String::new() }))),
+            (LAN_NAMESPACE, text(namespaces)),
             ("SOCKET_WRAPPER_QUIRKS", text((enters && lan).then(|| "none".into()))),
             ("SOCKET_WRAPPER_ANY_ADDRESS", text(options.any_address.then(|| "1".into()))),
             (
@@ -132,11 +141,19 @@ impl Settings {
         })
     }
 
-    /// `export` lines for a POSIX shell. A fresh network stays.
-    pub fn into_shell(self) -> Vec<u8> {
-        if let Some(it) = self.fresh {
-            FreshNetwork::keep(it);
+    /// Adds the variables that the network's lab decides, once that runs. Those of another network's lab are emptied.
+    pub fn add_lab(&mut self) {
+        let id = lab::folder::lab_id(&self.network).map(|id| id.to_string());
+        for (name, value) in [(LAB, id), (IPV4_ONLY, Lan::is_ipv4_only(&self.network).then(|| "1".into()))] {
+            let emptied = env::var_os(name).map(|_| String::new());
+            self.variables.extend(value.or(emptied).map(|value| (name, value.into())));
         }
+    }
+
+    /// `export` lines for a POSIX shell. A fresh network stays.
+    pub fn into_shell(mut self) -> Vec<u8> {
+        self.add_lab();
+        self.fresh.take().map(FreshNetwork::keep);
         let line = |(name, value): &(&str, OsString)| {
             // Nothing is special between single quotes, except the quote itself.
             let quoted = value.as_bytes().split(|&byte| byte == b'\'').collect::<Vec<_>>().join(&br"'\''"[..]);

@@ -16,10 +16,42 @@ pub fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [Str
     lines.iter().map(line).collect()
 }
 
-pub fn json(rows: &[impl Serialize]) -> Result<String> {
-    // serde_json leaves DEL and the C1 controls as they are, and a terminal may act on those.
-    let escape = |letter: char| {
-        if letter.is_control() && letter != '\n' { format!("\\u{:04x}", u32::from(letter)) } else { letter.into() }
-    };
-    Ok(serde_json::to_string_pretty(rows)?.chars().map(escape).collect::<String>() + "\n")
+/// serde_json leaves DEL and the C1 controls as they are, and a terminal may act on those.
+pub fn harmless_json(text: &str) -> String {
+    let mut out = String::with_capacity(text.len());
+    for letter in text.chars() {
+        if letter.is_control() && letter != '\n' {
+            out += &format!("\\u{:04x}", u32::from(letter))
+        } else {
+            out.push(letter)
+        }
+    }
+    out
+}
+
+pub fn json(value: &impl Serialize) -> Result<String> {
+    Ok(harmless_json(&serde_json::to_string_pretty(value)?) + "\n")
+}
+
+/// One line of a program's output as plain text. Its colours are left out, and other control codes are spelled.
+pub fn plain(line: &[u8]) -> String {
+    let line = String::from_utf8_lossy(line);
+    let mut rest = line.trim_end_matches(['\r', '\n']);
+    let mut out = String::with_capacity(rest.len());
+    while let Some(letter) = rest.chars().next() {
+        let after_colour =
+            |codes: &'_ str| codes.len() - codes.trim_start_matches(|it: char| it.is_ascii_digit() || it == ';').len();
+        match rest.strip_prefix("\x1b[").and_then(|codes| codes[after_colour(codes)..].strip_prefix('m')) {
+            Some(after) => rest = after,
+            None => {
+                if letter.is_control() && letter != '\t' {
+                    out += &format!("\\x{:02x}", u32::from(letter))
+                } else {
+                    out.push(letter)
+                }
+                rest = &rest[letter.len_utf8()..];
+            }
+        }
+    }
+    out
 }

@@ -1,6 +1,7 @@
 //! `swrap ls --watch`.
 
 use std::io::{self, IsTerminal, Write};
+use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::thread;
 use std::time::Duration;
@@ -12,16 +13,16 @@ use crate::fault;
 const PERIOD: Duration = Duration::from_millis(500);
 
 /// The rows and columns of the terminal.
-fn size() -> [usize; 2] {
+pub fn size(terminal: impl AsRawFd) -> [usize; 2] {
     let mut size = [0_u16; 4];
     // SAFETY: the request stores a `winsize`, which is four of these.
-    unsafe { libc::ioctl(libc::STDOUT_FILENO, libc::TIOCGWINSZ, size.as_mut_ptr()) };
+    unsafe { libc::ioctl(terminal.as_raw_fd(), libc::TIOCGWINSZ, size.as_mut_ptr()) };
     [size[0], size[1]].map(|count| if count == 0 { usize::MAX } else { count.into() })
 }
 
 /// Draws over the last frame, so nothing flickers and no mode is left to undo when a signal ends us.
 fn drawn(frame: &str) -> String {
-    let ([rows, columns], lines) = (size(), frame.lines().count());
+    let ([rows, columns], lines) = (size(io::stdout()), frame.lines().count());
     let shown = if lines < rows { lines } else { rows.saturating_sub(2) };
     let more = (shown < lines).then(|| format!("and {} more lines", lines - shown));
     let line = |line: &str| format!("\x1b[2K{}\n", line.chars().take(columns).collect::<String>());
@@ -32,7 +33,7 @@ fn drawn(frame: &str) -> String {
 pub fn watch(network: &Path, view: impl Fn() -> Result<String>) -> Result<()> {
     let mut last = String::new();
     while network.exists() {
-        let faults = relay::control::list(network).ok().filter(|faults| !faults.is_empty());
+        let faults = fault::list(network).ok().filter(|faults| !faults.is_empty());
         // They go first, since a long list is cut short.
         let faults = faults.map(|faults| fault::table(&faults) + "\n").unwrap_or_default();
         let frame = match view() {

@@ -23,8 +23,13 @@ bitflags! {
         const ORIGINAL = 16;
         /// The writer of this record keeps the port table's journal, as those of format 1 do not.
         const JOURNALED = 32;
+        /// On a LAN, `SO_BINDTODEVICE` has tied it to `lo`, or to `eth0`.
+        const ONLY_LOOPBACK = 64;
+        const ONLY_ETHERNET = 128;
     }
 }
+
+const DEVICES: Traits = Traits::ONLY_LOOPBACK.union(Traits::ONLY_ETHERNET);
 
 /// Everybody may connect: the directory is the only gate. With no other bit set, it means "see the port table".
 pub const LISTED_MODE: u32 = 0o666;
@@ -67,11 +72,13 @@ pub struct Binding {
     pub order: u32,
     /// A socket has one record without a membership, and one more for each membership.
     pub membership: Option<Membership>,
+    /// Of a socket at an address that is no host's, the host of the process that bound it.
+    pub bound_by: Option<Host>,
 }
 
 impl Binding {
     pub fn new(name: Name, ip: IpAddr, traits: Traits) -> Self {
-        Self { name, ip, traits, peer: None, buffer: 0, order: 0, membership: None }
+        Self { name, ip, traits, peer: None, buffer: 0, order: 0, membership: None, bound_by: None }
     }
 
     /// The socket at a plain name, from the permission bits of its file. `None` if the port table describes it.
@@ -96,7 +103,8 @@ impl Binding {
         let none = Address { ip: Family::V6.wildcard(), port: 0 };
         let mut record = Buffer::of(&self.name.file());
         record.put([0; 48].get(record.len()..).unwrap_or_default());
-        record.put_ip(self.ip).put(&[self.traits.bits(), 0]).put_address(self.peer.unwrap_or(none));
+        let bound_by = self.bound_by.map_or(0, Host::number);
+        record.put_ip(self.ip).put(&[self.traits.bits(), bound_by]).put_address(self.peer.unwrap_or(none));
         record.put(&self.buffer.to_le_bytes()).put(&self.order.to_le_bytes());
         *record.put(&self.membership.map_or(Buffer::of(&[0; 32]), Membership::encode)).seal()
     }
@@ -106,7 +114,8 @@ impl Binding {
         Some(Self {
             name: Name::parse(fields.take(48)?.split(|&byte| byte == 0).next()?)?,
             ip: fields.ip()?,
-            traits: Traits::from_bits_truncate(fields.u16()? as u8),
+            traits: Traits::from_bits_truncate(fields.u8()?),
+            bound_by: Host::new(fields.u8()?),
             peer: Some(fields.address()?).filter(|peer| !peer.ip.is_unspecified()),
             buffer: fields.u32()?,
             order: fields.u32()?,
@@ -148,7 +157,8 @@ impl Binding {
                 || narrow.traits.contains(Traits::DUAL) && wide.takes_any(subnet, Family::V4)
         };
         let covered = covers(self, other, theirs) || covers(other, self, ours);
-        self.host(subnet) == other.host(subnet) && (ours == theirs || covered)
+        let devices_differ = (self.traits | other.traits).contains(DEVICES);
+        self.host(subnet) == other.host(subnet) && !devices_differ && (ours == theirs || covered)
     }
 
     /// Whether this socket may join `other` at an address and port.
@@ -163,13 +173,14 @@ impl Binding {
         self.peer.is_none_or(|peer| peer.accepts(from))
     }
 
-    /// The socket's claim on unicast `flow`, if it has one. The greatest claim receives.
-    pub fn claim(&self, subnet: Subnet, flow: Flow) -> Option<(u8, u64)> {
-        let elsewhere = subnet.is_private(flow.to.ip) && self.host(subnet) != subnet.owner(flow.to.ip);
-        let exact = self.local_ip(subnet) == flow.to.ip && !elsewhere;
-        let covered = self.takes_any(subnet, flow.to.family()) && self.name.host() == subnet.owner(flow.to.ip);
+    /// The socket's claim on unicast `flow`, whose destination is `host`'s, if it has one. The greatest claim receives.
+    pub fn claim(&self, subnet: Subnet, flow: Flow, host: Option<Host>) -> Option<(u8, u64)> {
+        let is_private = subnet.is_private(flow.to.ip) || matches!(self.name.place, Place::Private(..));
+        let exact = self.local_ip(subnet) == flow.to.ip && (!is_private || self.host(subnet) == host);
+        let covered = self.takes_any(subnet, flow.to.family()) && self.name.host() == host;
         let open = self.name.protocol == Protocol::Udp || self.traits.contains(Traits::LISTENING);
-        if !(open && (exact || covered) && self.hears(flow.from)) {
+        let other_device = if flow.to.ip.is_loopback() { Traits::ONLY_ETHERNET } else { Traits::ONLY_LOOPBACK };
+        if !(open && (exact || covered) && self.hears(flow.from)) || self.traits.contains(other_device) {
             return None;
         }
         let single_family = !self.traits.contains(Traits::DUAL) && flow.to.ip.is_ipv4();

@@ -24,6 +24,8 @@ impl Key {
     pub const LISTENED: Self = Self(0xffff, 7);
     /// The source that an IPv6 socket on a wildcard got from an earlier `connect`, and that Linux goes on showing.
     pub const SOURCE: Self = Self(0xffff, 8);
+    /// Present, and empty, on an ICMP echo socket.
+    pub const ECHO: Self = Self(0xffff, 9);
 
     pub const fn option(level: i32, name: i32) -> Self {
         Self(level as u16, name as u16)

@@ -7,7 +7,7 @@ use bitflags::bitflags;
 
 use crate::address::mapped;
 use crate::label::Header;
-use crate::{Buffer, Family};
+use crate::{Buffer, Family, Flow};
 
 pub const FILE_HEADER_LEN: usize = 24;
 const RECORD_HEADER_LEN: usize = 16;
@@ -15,6 +15,8 @@ const RECORD_HEADER_LEN: usize = 16;
 pub const MOST_HEADERS: usize = RECORD_HEADER_LEN + 68;
 pub type Headers = Buffer<MOST_HEADERS>;
 
+const ICMP: u8 = 1;
+const ICMP_V6: u8 = 58;
 const TCP: u8 = 6;
 const UDP: u8 = 17;
 /// Microsecond times, in the machine's byte order.
@@ -139,11 +141,37 @@ pub fn tcp(time: Duration, header: &Header, segment: Segment, mtu: u16, payload:
 /// `None` if the payload is too large for one packet.
 #[inline]
 pub fn udp(time: Duration, header: &Header, payload: Payload) -> Option<Headers> {
+    if (header.flow.from.port == 0 || header.flow.to.port == 0)
+        && let Some(headers) = icmp(time, header, payload)
+    {
+        return Some(headers);
+    }
     let (mut headers, sum) = ip(time, header, UDP, 8 + payload.len)?;
     let mut front = ports::<6>(header);
     let sum = checksum(sum + short_sum(front.put(&(8 + payload.len as u16).to_be_bytes())) + payload.sum);
     // To UDP, 0 means that there is no checksum.
     Some(*headers.put(&front).put(&if sum == [0; 2] { [0xff; 2] } else { sum }))
+}
+
+/// The headers of a packet that holds an ICMP message, and the sum that its checksum begins with.
+fn icmp_start(time: Duration, header: &Header, len: usize) -> Option<(Headers, u64)> {
+    match header.flow.to.family() {
+        Family::V4 => ip(time, header, ICMP, len).map(|(headers, _)| (headers, 0)),
+        Family::V6 => ip(time, header, ICMP_V6, len),
+    }
+}
+
+/// The checksum of an ICMP message in which that field is 0.
+pub fn icmp_checksum(flow: Flow, message: &[u8]) -> [u8; 2] {
+    let start = icmp_start(Duration::ZERO, &Header::plain(flow, 0), message.len());
+    checksum(start.map_or(0, |(_, sum)| sum) + short_sum(message))
+}
+
+/// An echo message travels as a datagram to or from port 0. `None` for a payload that is no such message.
+#[cold]
+fn icmp(time: Duration, header: &Header, payload: Payload) -> Option<Headers> {
+    let (headers, sum) = icmp_start(time, header, payload.len)?;
+    (checksum(sum + payload.sum) == [0; 2]).then_some(headers)
 }
 
 #[inline(always)]

@@ -6,9 +6,11 @@
 #![deny(clippy::indexing_slicing, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 pub mod address;
+pub mod badge;
 pub mod binding;
 pub mod bytes;
 pub mod control;
+pub mod echo;
 pub mod extended;
 pub mod frame;
 pub mod hash;

@@ -44,7 +44,7 @@ impl Protocol {
 pub enum Place {
     Host(Host, Family),
     Other(IpAddr),
-    /// On the loopback of a host in a LAN.
+    /// On a LAN, at an address that several hosts may have: a loopback address, or one that can move between them.
     Private(Host, IpAddr),
 }
 

@@ -70,8 +70,18 @@ pub const SEAL_LIBRARY: &str = "libsocket_wrapper.so";
 pub const SEAL_LOADER: &str = "loader";
 /// This variable tells the loader what to start, and the program never sees it.
 pub const LOAD: &str = "SOCKET_WRAPPER_LOAD";
-/// This variable holds what `/proc/self/ns/net` read as where the process joined its LAN.
+/// This variable holds what `/proc/self/ns/net` and `uts` read as where the process joined its LAN.
 pub const LAN_NAMESPACE: &str = "SOCKET_WRAPPER_LAN_NAMESPACE";
+/// This variable is set in a network that has a lab. See `badge`.
+pub const LAB: &str = "SOCKET_WRAPPER_LAB";
+/// This variable is set on a LAN, to the addresses of the machine's name servers.
+pub const LAN: &str = "SOCKET_WRAPPER_LAN";
+/// This variable is 1 on a LAN whose hosts have no IPv6 address on `eth0`.
+pub const IPV4_ONLY: &str = "SOCKET_WRAPPER_IPV4_ONLY";
+pub const DIR: &str = "SOCKET_WRAPPER_DIR";
+pub const DEFAULT_IFACE: &str = "SOCKET_WRAPPER_DEFAULT_IFACE";
+pub const IPV4_NETWORK: &str = "SOCKET_WRAPPER_IPV4_NETWORK";
+pub const PCAP_FILE: &str = "SOCKET_WRAPPER_PCAP_FILE";
 
 /// The stream socket in the directory at which `swrap` answers DNS for a LAN, in the framing of TCP.
 pub const NAME_SERVICE: &str = ".swrap.dns";

@@ -41,7 +41,10 @@ fn after_any_changes_the_answer_is_among_a_few_slots() {
         }
         let flow = Flow { from: source(random), to: Address { ip: "127.0.0.1".parse().unwrap(), port: 53 } };
         let best = |slots: Vec<usize>| {
-            slots.into_iter().filter_map(|slot| port_table[slot]?.claim(Subnet::Loopback, flow)).max()
+            slots
+                .into_iter()
+                .filter_map(|slot| port_table[slot]?.claim(Subnet::Loopback, flow, Subnet::Loopback.owner(flow.to.ip)))
+                .max()
         };
         let candidates = answer(&index, Question::Receivers(flow.from));
         assert!(candidates.len() <= 9 && answer(&index, Question::Rivals).len() <= 6);

@@ -68,6 +68,7 @@ fn binding() -> impl Strategy<Value = Binding> {
         proptest::option::of(joined),
     );
     fields.prop_map(|(name, ip, traits, peer, (buffer, order), membership)| Binding {
+        bound_by: Host::new(order as u8),
         name,
         ip,
         traits: Traits::from_bits_truncate(traits),
@@ -136,8 +137,8 @@ proptest! {
         target in proptest::option::of(name()),
         (hosts, keepalive, user_timeout) in any::<([u8; 2], [u32; 3], u32)>(),
     ) {
-        let timeouts = relay::Timeouts { keepalive, user_timeout };
-        let request = relay::Request { topic: relay::Topic::Datagram, header, hosts, target, timeouts };
+        let tuning = relay::Tuning { keepalive: keepalive.map(|it: u32| it & 0xffff), user_timeout, congestion: None };
+        let request = relay::Request { topic: relay::Topic::Datagram, header, hosts, target, tuning };
         let bytes = [&request.encode()[..], b"payload"].concat();
         prop_assert_eq!(relay::Request::decode(&bytes), Some((request, &b"payload"[..])));
         prop_assert!((0..bytes.len() - 7).all(|len| relay::Request::decode(&bytes[..len]).is_none()));

@@ -46,6 +46,7 @@ fn modes() {
 #[test]
 fn a_port_table_record() {
     let binding = Binding {
+        bound_by: None,
         peer: Some(address("127.0.0.20:53")),
         buffer: 4096,
         order: 2,

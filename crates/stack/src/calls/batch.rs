@@ -6,8 +6,9 @@ use core::ffi::{c_int, c_uint};
 use libc::{MSG_DONTWAIT, MSG_WAITFORONE, mmsghdr, timespec};
 
 use super::arguments::{MOST_BUFFERS, outgoing, rooms, write_arrival};
+use crate::config;
 use crate::ops::datagram::receive::{Receiver, Taken, unix_flags};
-use crate::ops::datagram::send::direct_address;
+use crate::ops::datagram::send::{self, direct_address};
 use crate::ops::{Outcome, transfer};
 use crate::sys::errno::EINVAL;
 use crate::sys::memory::{self, Scratch};
@@ -81,6 +82,9 @@ unsafe fn send_directly(fd: Fd, messages: &mut [mmsghdr], flags: c_int) -> Resul
         let sent =
             headers.get_mut(..count).filter(|_| count > 0).map_or(Ok(0), |headers| socket::send_batch(fd, headers))?;
         messages.iter_mut().zip(&*headers).take(sent).for_each(|(message, header)| message.msg_len = header.msg_len);
+        if let Some(settings) = config::last() {
+            send::count(settings, sent);
+        }
         Ok(sent)
     })?
 }

@@ -44,7 +44,7 @@ pub struct BeforeSend {
 impl Conversation {
     fn key(&self, capture: u64) -> u64 {
         let flow = self.flow_from(Side::Client);
-        flow.to.hash(flow.from.hash(capture ^ self.protocol as u64))
+        flow.to.hash(flow.from.hash(capture ^ self.protocol as u64 ^ self.settings.scope_of(flow) << 8))
     }
 
     fn flow_from(&self, sender: Side) -> Flow {
@@ -76,7 +76,7 @@ impl Conversation {
         let directory = Directory::at(self.settings.directory);
         let of_format_1 = |peer: &[u8]| match Label::parse(peer) {
             Some(Label::File { capture, .. }) => capture.is_some() && !label::keeps_shared_state(peer),
-            _ => self.protocol == Protocol::Tcp && !close_flags::ask(directory, self.flow.reversed()).captures,
+            _ => self.protocol == Protocol::Tcp && !close_flags::ask(self.settings, self.flow.reversed()).captures,
         };
         let old = shared_state::join_format_1()
             .filter(|_| socket::peer_name(self.fd).is_ok_and(|peer| of_format_1(peer.path())));
@@ -122,12 +122,8 @@ impl Conversation {
 
     /// Before a client without a file connects over `flow`, for a server that gets to the account first.
     #[cold]
-    pub fn announce(settings: &Settings, flow: Flow) {
-        close_flags::tell(
-            Directory::at(settings.directory),
-            flow,
-            CloseFlags { captures: true, ..CloseFlags::default() },
-        );
+    pub fn announce(settings: &'static Settings, flow: Flow) {
+        close_flags::tell(settings, flow, CloseFlags { captures: true, ..CloseFlags::default() });
     }
 
     /// After `connect` or `accept`. An account that this end has joined before is an earlier connection's. One that is
@@ -141,14 +137,20 @@ impl Conversation {
     /// After a `connect` that got a reset for an answer, or else none.
     #[inline(never)]
     pub fn failed(&self, refused: bool) {
-        let sequence = time::random() as u32;
+        if self.protocol == Protocol::Tcp {
+            Self::record_syn(self.settings, self.flow, time::random() as u32, refused);
+        }
+    }
+
+    /// Records a SYN that opens no connection, and its refusal if it got one.
+    pub fn record_syn(settings: &'static Settings, flow: Flow, sequence: u32, refused: bool) {
         let request = Segment { control: Control::SYN, sequence, acknowledged: 0 };
         let answer =
             Segment { control: Control::RST | Control::ACK, sequence: 0, acknowledged: sequence.wrapping_add(1) };
-        writer::record(self.settings, |capture| {
-            let Some(capture) = capture.filter(|_| self.protocol == Protocol::Tcp) else { return };
+        writer::record(settings, |capture| {
+            let Some(capture) = capture else { return };
             for (flow, segment) in
-                [(self.flow, request), (self.flow.reversed(), answer)].into_iter().take(1 + usize::from(refused))
+                [(flow, request), (flow.reversed(), answer)].into_iter().take(1 + usize::from(refused))
             {
                 capture.segment(&Header::plain(flow, 0), segment, Data::of(&[]), 0..0);
             }

@@ -11,6 +11,7 @@ use wire::Flow;
 
 use super::directory::{Access, Directory};
 use super::shared_state;
+use crate::config::Settings;
 use crate::sys::shared::{Common, SharedState};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -36,6 +37,11 @@ const MARK: u32 = !0x1ff;
 const FORMAT_1_MARK: u32 = !(FINISHED | ABORTS);
 
 impl CloseFlags {
+    /// Those of an end that has reset its connection, after it had `finished` writing or before.
+    pub fn of_reset(finished: bool) -> Self {
+        Self { finished, aborts: true, has_reset: true, ..Self::default() }
+    }
+
     fn bits(self) -> u32 {
         u32::from(self.finished) * FINISHED
             + u32::from(self.aborts) * ABORTS
@@ -55,8 +61,8 @@ impl CloseFlags {
     }
 }
 
-fn hash(directory: Directory, flow: Flow) -> u64 {
-    flow.to.hash(flow.from.hash(directory.identity()))
+fn hash(settings: &'static Settings, flow: Flow) -> u64 {
+    flow.to.hash(flow.from.hash(Directory::at(settings.directory).identity() ^ settings.scope_of(flow)))
 }
 
 /// Most networks never have close flags, and their processes need not touch a page for each connection.
@@ -75,8 +81,9 @@ fn word_of_format_1(common: &Common, hash: u64) -> Option<&AtomicU32> {
 
 /// Replaces the close flags of the sender of `flow`, which may be those of an earlier connection.
 #[inline(never)]
-pub fn tell(directory: Directory, flow: Flow, close_flags: CloseFlags) {
-    let hash = hash(directory, flow);
+pub fn tell(settings: &'static Settings, flow: Flow, close_flags: CloseFlags) {
+    let directory = Directory::at(settings.directory);
+    let hash = hash(settings, flow);
     let bits = close_flags.bits();
     if bits != 0 {
         shared_state::current(directory, Access::Write);
@@ -116,8 +123,9 @@ fn insert(bucket: &[AtomicU32], new: u32) {
 
 /// What the sender of `flow` has told.
 #[inline(never)]
-pub fn ask(directory: Directory, flow: Flow) -> CloseFlags {
-    let hash = hash(directory, flow);
+pub fn ask(settings: &'static Settings, flow: Flow) -> CloseFlags {
+    let directory = Directory::at(settings.directory);
+    let hash = hash(settings, flow);
     let of_format_1 = || {
         let word = word_of_format_1(shared_state::format_1()?, hash)?.load(Relaxed) ^ hash as u32 & FORMAT_1_MARK;
         (word & FORMAT_1_MARK == 0).then_some(word)

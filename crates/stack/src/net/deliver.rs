@@ -5,14 +5,13 @@
 
 use wire::binding::{Reach, Traits};
 use wire::label::{CaptureId, Header};
-use wire::relay::Answer;
-use wire::{Address, Binding, Flow, Name, Place, Protocol, Scope};
+use wire::relay::{Answer, Topic};
+use wire::{Address, Binding, Family, Flow, Name, Place, Protocol, Scope};
 
 use super::directory::Access;
 use super::find::{self, Care};
-use super::generation::Generation;
+use super::generation::{self, Generation};
 use super::route::{self, Route};
-use super::service::Service;
 use super::{Network, one_shot, overflow, relay};
 use crate::log::log;
 use crate::sys::errno::{EADDRINUSE, EAGAIN, ECONNREFUSED, EMFILE, ENFILE, ENOENT, EPERM, EPIPE, EPROTOTYPE};
@@ -22,6 +21,9 @@ use crate::sys::{Result, limits, signal_free};
 
 /// In a header's `capture`, marks an empty datagram that only wakes its receiver to a pending error.
 pub const ERROR_WAKEUP: CaptureId = CaptureId::MAX;
+/// In the same place, marks the relay's word that a datagram to this one's source was refused. It holds the start of that
+/// datagram.
+pub const REFUSAL: CaptureId = CaptureId::MAX - 1;
 
 /// A socket that sends datagrams.
 #[derive(Clone, Copy)]
@@ -32,6 +34,10 @@ pub struct Sender {
     pub capture: CaptureId,
     /// Larger datagrams are not charged to its send buffer, which a deaf receiver would exhaust.
     pub largest_bare: u32,
+    /// It is connected or has an error queue, so a refusal may be an error for it.
+    pub hears_refusals: bool,
+    /// Its multicasts reach its own host too, over IPv4 and over IPv6.
+    pub loops: [bool; 2],
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -86,7 +92,13 @@ impl Sender {
         };
         match network.subnet.scope(flow.to.ip) {
             Scope::Broadcast => find::for_each_hearing(network, flow, to_binding),
-            Scope::Multicast => find::for_each_joined(network, flow, |binding| _ = to_binding(binding)),
+            Scope::Multicast => find::for_each_joined(network, flow, |binding| {
+                let [over_v4, over_v6] = self.loops;
+                let loops = if flow.to.ip.is_ipv4() { over_v4 } else { over_v6 };
+                if loops || binding.host(network.subnet) != Some(network.settings.host) {
+                    to_binding(binding);
+                }
+            }),
             _ => return self.deliver_unicast(header, data),
         }
         .map_err(|errno| network.directory().blame(errno))?;
@@ -97,21 +109,32 @@ impl Sender {
         let network = self.network;
         let flow = header.flow;
         let generation = Generation::read(network.directory(), flow.to.port, Access::Write);
-        if relay::is_on(network) {
+        let delivery = if relay::judges_datagrams(network) {
             // No route is remembered, so that each datagram comes this way.
             let found = find::receiver(network, Protocol::Udp, flow, Care::Sure)
                 .map_err(|errno| network.directory().blame(errno))?;
-            return match self.deliver_to(header, data, found.map(|found| found.binding).as_ref()) {
-                Err(ECONNREFUSED | ENOENT) => self.unclaimed(header, data),
-                Err(EPROTOTYPE) => Ok(Delivery::Quic),
-                outcome => outcome,
-            };
-        }
+            match self.deliver_to(header, data, found.map(|found| found.binding).as_ref()) {
+                Err(ECONNREFUSED | ENOENT) => None,
+                Err(EPROTOTYPE) => Some(Delivery::Quic),
+                outcome => Some(outcome?),
+            }
+        } else {
+            self.deliver_now(header, data, generation)?
+        };
+        delivery.map_or_else(|| self.unclaimed(header, data), Ok)
+    }
+
+    /// Gives a unicast datagram to the socket that has its port. `None` if there is no such socket.
+    fn deliver_now(&self, header: &Header, data: Data<'_>, generation: Option<Generation>) -> Result<Option<Delivery>> {
+        let network = self.network;
+        let flow = header.flow;
         let look = |care| {
             let Some(found) = find::receiver(network, Protocol::Udp, flow, care)? else { return Ok(None) };
             let route = Route::to(&found.binding);
             let behind = overflow::exists(network, found.binding.name)?;
-            if let Some(generation) = generation.filter(|_| !behind) {
+            // A route has no room for the host of an address that can move.
+            let has_moved = found.binding.host(network.subnet) != network.subnet.owner(flow.to.ip);
+            if let Some(generation) = generation.filter(|_| !behind && !has_moved) {
                 route::remember(network, flow, &generation, route, found.by_source);
             }
             Ok(Some((route, behind)))
@@ -124,24 +147,26 @@ impl Sender {
             let Some((route, behind)) = found.map_err(|errno| network.directory().blame(errno))? else { continue };
             match self.hand_over(header, data, route, behind) {
                 Err(ECONNREFUSED | ENOENT) => {}
-                Err(EPROTOTYPE) => return Ok(Delivery::Quic),
-                outcome => return outcome.map(|()| Delivery::Sent),
+                Err(EPROTOTYPE) => return Ok(Some(Delivery::Quic)),
+                outcome => return outcome.map(|()| Some(Delivery::Sent)),
             }
         }
-        self.unclaimed(header, data)
+        Ok(None)
+    }
+
+    fn offer(&self, header: &Header, data: Data<'_>, receiver: Option<&Binding>) -> Result<Answer> {
+        let topic = if self.hears_refusals { Topic::WatchedDatagram } else { Topic::Datagram };
+        relay::offer(self.network, topic, header, receiver, data)
     }
 
     /// Hands a datagram to `receiver`, unless a fault strikes it. `ECONNREFUSED` if it finds nobody.
     fn deliver_to(&self, header: &Header, data: Data<'_>, receiver: Option<&Binding>) -> Result<Delivery> {
         let network = self.network;
-        let goes_around =
-            receiver.map_or(network.has_name_service(header.flow.to), |it| it.traits.contains(Traits::ORIGINAL));
-        let answer = if goes_around || !relay::is_on(network) {
-            Answer::Pass
-        } else {
-            relay::offer(network, header, receiver, data)?
-        };
-        match (answer, receiver) {
+        let to = header.flow.to;
+        let leaves_network = || network.leads_to_lab(to) || !network.has(to.ip);
+        let goes_around = receiver.map_or_else(leaves_network, |it| it.traits.contains(Traits::ORIGINAL));
+        let is_judged = !goes_around && relay::judges_datagrams(network);
+        match (if is_judged { self.offer(header, data, receiver)? } else { Answer::Pass }, receiver) {
             (Answer::Pass, Some(binding)) => self
                 .hand_over(header, data, Route::to(binding), overflow::exists(network, binding.name)?)
                 .map(|()| Delivery::Sent),
@@ -151,30 +176,16 @@ impl Sender {
         }
     }
 
-    /// A datagram for a port that no program has is refused, unless it is a question for a LAN's name service.
+    /// A datagram for a port that no program has is refused. On a LAN it may be the lab's, or vanish behind the gateway.
     #[cold]
     fn unclaimed(&self, header: &Header, data: Data<'_>) -> Result<Delivery> {
-        const NAMES: Service = Service {
-            file: wire::variable::NAME_SERVICE,
-            kind: libc::SOCK_STREAM,
-            title: "the DNS of swrap run --lan",
-        };
         let network = self.network;
-        let mut answer = [0; 1024];
-        if !network.has_name_service(header.flow.to) {
-            return network.directory().check().map(|()| Delivery::Refused);
+        if network.leads_to_lab(header.flow.to) {
+            let answer = self.offer(header, data, None)?;
+            return Ok(if answer == Answer::Taken { Delivery::Sent } else { Delivery::Refused });
         }
-        let len = NAMES.ask(network, &(data.len() as u16).to_be_bytes(), data, None, &mut answer)?;
-        if let Some(answer) = answer.get(2..len) {
-            let back = Route { reach: Reach { name: self.name, wildcard: false, dual: false }, original: false };
-            self.hand_over(
-                &Header::plain(header.flow.reversed(), 0),
-                Data::of(answer),
-                back,
-                overflow::exists(network, self.name)?,
-            )?;
-        }
-        Ok(Delivery::Sent)
+        network.directory().check()?;
+        Ok(if network.is_lan() && !network.has(header.flow.to.ip) { Delivery::Sent } else { Delivery::Refused })
     }
 
     /// `behind` says that earlier datagrams wait in the receiver's overflow.
@@ -206,6 +217,32 @@ impl Sender {
             outcome => outcome,
         }
     }
+}
+
+/// Delivers a datagram that the lab has held or made. A copy of a broadcast or multicast is for one `receiver`.
+pub fn arrive(network: Network, header: &Header, data: Data<'_>, receiver: Option<Name>) -> Result<Delivery> {
+    // No header can be read from this name and capture, so every datagram goes by a one-shot sender.
+    let name = Name { protocol: Protocol::Udp, place: Place::Other(Family::V4.wildcard()), port: 0, slot: 0 };
+    let sender =
+        Sender { network, name, capture: ERROR_WAKEUP, largest_bare: 0, hears_refusals: false, loops: [true; 2] };
+    signal_free::run(|| match receiver {
+        Some(name) => {
+            let route = Route { reach: Reach { name, wildcard: false, dual: false }, original: false };
+            sender.hand_over(header, data, route, overflow::exists(network, name)?).map(|()| Delivery::Sent)
+        }
+        None => {
+            let generation = Generation::read(network.directory(), header.flow.to.port, Access::Write);
+            sender.deliver_now(header, data, generation).map(|delivery| delivery.unwrap_or(Delivery::Refused))
+        }
+    })
+}
+
+/// Tells the sender of a datagram over `flow` that it was refused. `start` is the datagram's first bytes.
+pub fn report_refusal(network: Network, flow: Flow, start: Data<'_>) {
+    // A socket looks for the word when its port has changed, and may be woken before it would see a later change.
+    generation::advance(network.directory(), flow.from.port);
+    let _ = arrive(network, &Header::plain(flow.reversed(), REFUSAL), start, None);
+    generation::advance_known(network.directory(), flow.from.port);
 }
 
 /// The C original reads no header, but it ignores a slot, so a one-shot sender can borrow the source's name.

@@ -29,9 +29,17 @@ pub enum Care {
     Sure,
 }
 
-fn at_plain_name(network: Network, protocol: Protocol, flow: Flow) -> Lookup<Plain> {
+/// Unicast traffic, and the host that has its destination address.
+#[derive(Clone, Copy)]
+struct Traffic {
+    protocol: Protocol,
+    flow: Flow,
+    host: Option<Host>,
+}
+
+fn at_plain_name(network: Network, Traffic { protocol, flow, host }: Traffic) -> Lookup<Plain> {
     let plain = |host| Name { protocol, place: Place::Host(host, flow.to.family()), port: flow.to.port, slot: 0 };
-    network.subnet.owner(flow.to.ip).map_or(Ok(None), |host| bindings::plain(network, plain(host)))
+    host.map_or(Ok(None), |host| bindings::plain(network, plain(host)))
 }
 
 /// Like `receiver` with `Care::Quick`, for a client that calls one listener again and again. An answer is kept only
@@ -55,9 +63,20 @@ pub fn listener(network: Network, protocol: Protocol, flow: Flow) -> Lookup<Foun
 }
 
 /// The socket that unicast `flow` reaches.
-#[inline(never)]
+#[inline]
 pub fn receiver(network: Network, protocol: Protocol, flow: Flow, care: Care) -> Lookup<Found> {
-    let plain = at_plain_name(network, protocol, flow)?;
+    let traffic = Traffic { protocol, flow, host: network.subnet.owner(flow.to.ip) };
+    match receiver_on_host(network, traffic, care) {
+        Ok(None) if let host @ Some(_) = network.holder(flow.to.ip) => {
+            receiver_on_host(network, Traffic { host, ..traffic }, care)
+        }
+        outcome => outcome,
+    }
+}
+
+#[inline(never)]
+fn receiver_on_host(network: Network, traffic @ Traffic { protocol, flow, .. }: Traffic, care: Care) -> Lookup<Found> {
+    let plain = at_plain_name(network, traffic)?;
     // No listener can stand beside one of these at a host's own address.
     let unrivalled = |binding: &Binding| {
         let exact = matches!(network.subnet.scope(flow.to.ip), Scope::Host(_));
@@ -67,13 +86,13 @@ pub fn receiver(network: Network, protocol: Protocol, flow: Flow, care: Care) ->
         return Ok(Some(Found { binding, by_source: false }));
     }
     signal_free::run(|| {
-        let search = search(network, protocol, flow, plain, care, Some(Question::Receivers(flow.from)))?;
+        let search = search(network, traffic, plain, care, Some(Question::Receivers(flow.from)))?;
         // A socket moves between its mode and the port table under the lock, and could be missed in both.
         let doubtful = search.dead_leader.is_some() || search.best.is_none() && plain.is_some();
         match care {
             Care::Sure if doubtful => {
                 let name = Name { protocol, place: Place::Other(flow.to.ip), port: flow.to.port, slot: 0 };
-                network.directory().locked(name, |lock| search_and_sweep(network, lock, protocol, flow))
+                network.directory().locked(name, |lock| search_and_sweep(network, lock, traffic))
             }
             _ => Ok(search.best),
         }
@@ -88,8 +107,7 @@ struct Search {
 
 fn search(
     network: Network,
-    protocol: Protocol,
-    flow: Flow,
+    Traffic { protocol, flow, host }: Traffic,
     plain: Option<Plain>,
     care: Care,
     question: Option<Question>,
@@ -104,7 +122,7 @@ fn search(
         [plain.and_then(Plain::binding), None],
         |binding| {
             by_source |= binding.peer.is_some() || binding.traits.contains(Traits::REUSE_PORT);
-            match binding.claim(network.subnet, flow).filter(|&claim| best.is_none_or(|(best, _)| claim > best)) {
+            match binding.claim(network.subnet, flow, host).filter(|&claim| best.is_none_or(|(best, _)| claim > best)) {
                 Some(claim) if care == Care::Quick || is_alive(network, binding.name)? => best = Some((claim, binding)),
                 Some(_) => dead = Some(binding.name),
                 None => {}
@@ -119,16 +137,21 @@ fn search(
     })
 }
 
-fn search_and_sweep(network: Network, lock: &Lock, protocol: Protocol, flow: Flow) -> Lookup<Found> {
-    let mut question = Some(Question::Receivers(flow.from));
+fn search_and_sweep(network: Network, lock: &Lock, traffic: Traffic) -> Lookup<Found> {
+    let mut question = Some(Question::Receivers(traffic.flow.from));
     let mut swept = None;
     loop {
-        let search = search(network, protocol, flow, at_plain_name(network, protocol, flow)?, Care::Sure, question)?;
+        let search = search(network, traffic, at_plain_name(network, traffic)?, Care::Sure, question)?;
         let Some(dead) = search.dead_leader else { return Ok(search.best) };
         if swept.replace(dead) == Some(dead) || release::sweep(network, lock, dead).is_err() {
             question = None;
         }
     }
+}
+
+/// On a LAN, broadcasts and multicasts travel on `eth0`.
+fn is_on_ethernet(binding: &Binding) -> bool {
+    !binding.traits.contains(Traits::ONLY_LOOPBACK)
 }
 
 /// Calls `deliver` with each socket that joined the group of multicast `flow`.
@@ -138,7 +161,7 @@ pub(super) fn for_each_joined(network: Network, flow: Flow, mut deliver: impl Fn
             joined.group == flow.to.ip && joined.source.is_none_or(|source| source == flow.from.ip)
         });
         let bound = binding.ip == flow.to.ip || binding.takes_any(network.subnet, flow.to.family());
-        if joined && bound && binding.hears(flow.from) {
+        if joined && bound && is_on_ethernet(&binding) && binding.hears(flow.from) {
             deliver(binding);
         }
         Ok(())
@@ -166,6 +189,7 @@ pub(super) fn for_each_hearing(network: Network, flow: Flow, mut deliver: impl F
         let mut heard = false;
         bindings::ask(network, (Protocol::Udp, port), None, [alone, None], |binding| {
             let open = binding.takes_any(subnet, Family::V4) || subnet.scope(binding.ip) == Scope::Broadcast;
+            let open = open && is_on_ethernet(&binding);
             heard |= binding.name.host() == Some(host) && open && binding.hears(flow.from) && deliver(binding);
             Ok(())
         })?;

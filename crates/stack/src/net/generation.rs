@@ -70,3 +70,10 @@ pub fn advance(directory: Directory, port: u16) {
     shared_state::current(directory, Access::Write);
     advance_known(directory, port);
 }
+
+/// Makes every process forget what it remembers of any port.
+#[cold]
+pub fn advance_all(directory: Directory) {
+    shared_state::current(directory, Access::Write);
+    (0..=u16::MAX).for_each(|port| advance_known(directory, port));
+}

@@ -16,7 +16,7 @@ use crate::sys::once::OnceRef;
 use crate::sys::shared::{self, Common, SharedState, Window};
 use crate::sys::{Result, time};
 
-pub const FILE: &[u8] = wire::relay::SHARED_STATE.as_bytes();
+pub const FILE: &[u8] = b"swrap.hints";
 /// A sender that has paused for this long makes sure that the file is still there.
 const PAUSE: Duration = Duration::from_millis(20);
 

@@ -4,6 +4,7 @@ use core::ops::RangeInclusive;
 
 use wire::tag::{Flags, Kind};
 
+use super::stream::linger::Linger;
 use super::{datagram, lifecycle};
 use crate::net::directory::{self, Access, Directory};
 use crate::net::shared_state;
@@ -31,7 +32,12 @@ pub fn close<T>(fd: Fd, close: impl FnOnce() -> T) -> T {
         entry::detach(fd);
         return close();
     }
-    guard::change(fd, || close_known(fd, close))
+    let linger = Linger::of(fd);
+    let outcome = guard::change(fd, || close_known(fd, close));
+    if let Some(linger) = &linger {
+        linger.wait();
+    }
+    outcome
 }
 
 #[inline]

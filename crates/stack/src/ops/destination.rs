@@ -64,8 +64,10 @@ pub fn route(network: Network, tag: &Tag, name: Option<Name>, bound: IpAddr, mut
         let exact = to.ip.is_ipv4() && bound.is_ipv4();
         to.ip = socket::source(network, name, if exact { bound } else { to.ip }, loopback);
     }
+    // A LAN's default route takes any datagram, and its gateway leads no further.
+    let has_route = network.is_lan() && tag.kind == Kind::Udp && to.ip.is_ipv4() || network.has(to.ip);
     match subnet.scope(to.ip) {
-        _ if to.ip.is_ipv4() && tag.has(Flags::V6_ONLY) || !network.has(to.ip) => return Err(ENETUNREACH),
+        _ if to.ip.is_ipv4() && tag.has(Flags::V6_ONLY) || !has_route => return Err(ENETUNREACH),
         _ if to.ip.is_ipv6() && bound.is_ipv4() => return Err(EAFNOSUPPORT),
         Scope::Host(host) if subnet.is_private(bound) && subnet.owner(bound) != Some(host) => {
             return Err(if bound.is_ipv4() { EINVAL } else { ENETUNREACH });
@@ -80,4 +82,11 @@ pub fn route(network: Network, tag: &Tag, name: Option<Name>, bound: IpAddr, mut
     let bound = if Family::of(bound) == to.family() { bound } else { to.family().wildcard() };
     let from = Address { ip: socket::source(network, name, bound, to.ip), port: name.map_or(0, |name| name.port) };
     Ok(Flow { from, to })
+}
+
+/// Fails if `flow` would leave its host, as it cannot from a socket that is tied to `lo`.
+#[cold]
+pub fn check_loopback(network: Network, flow: Flow) -> Result<()> {
+    let host = network.holder(flow.to.ip).or(network.subnet.owner(flow.to.ip));
+    if host == Some(network.settings.host) { Ok(()) } else { Err(ENETUNREACH) }
 }

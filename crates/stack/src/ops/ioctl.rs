@@ -3,11 +3,13 @@
 use core::ffi::c_int;
 use core::ops::RangeInclusive;
 
+use wire::relay::Topic;
 use wire::tag::{Kind, Phase};
 use wire::{Buffer, control};
 
 use super::datagram::error_wakeup;
 use super::outcome::{Outcome, Stop};
+use crate::net::relay;
 use crate::socket::{Socket, buffers};
 use crate::sys::errno::{EINVAL, ENOENT, ENOTTY};
 use crate::sys::fd::SIOCATMARK;
@@ -54,6 +56,13 @@ pub fn answer(socket: &Socket, request: u32) -> Outcome<Buffer<16>> {
     count(socket, request).map(|count| Buffer::of(&(count as c_int).to_ne_bytes()))
 }
 
+fn unacknowledged(socket: &Socket) -> usize {
+    let network = socket.network();
+    let flow = relay::is_on(network).then(|| socket.flow()).flatten();
+    let relayed = flow.and_then(|flow| relay::unacknowledged(network, Topic::Unacknowledged, flow));
+    relayed.unwrap_or_else(|| buffers::unsent(socket))
+}
+
 fn count(socket: &Socket, request: u32) -> Outcome<usize> {
     match (request, socket.tag.kind) {
         (SIOCINQ, Kind::Udp) => {
@@ -61,7 +70,7 @@ fn count(socket: &Socket, request: u32) -> Outcome<usize> {
         }
         (SIOCATMARK | SIOCOUTQNSD, Kind::Udp) => Err(ENOTTY.into()),
         (SIOCOUTQ | SIOCOUTQNSD, _) if socket.tag.phase == Phase::Listening => Err(EINVAL.into()),
-        (SIOCOUTQ | SIOCOUTQNSD, Kind::Tcp) if socket.tag.is_connected() => Ok(buffers::unsent(socket)),
+        (SIOCOUTQ | SIOCOUTQNSD, Kind::Tcp) if socket.tag.is_connected() => Ok(unacknowledged(socket)),
         // On loopback, a datagram that was sent has arrived.
         (SIOCOUTQ | SIOCOUTQNSD, _) => Ok(0),
         (SIOCINQ, _) if socket.tag.phase == Phase::Stopped => Ok(0),

@@ -5,6 +5,7 @@ use core::ops::Range;
 
 use libc::{SOCK_CLOEXEC, SOCK_DGRAM, SOCK_NONBLOCK, SOCK_STREAM};
 use wire::Family;
+use wire::extended::Key;
 use wire::tag::{Kind, Tag};
 
 use super::outcome::{Outcome, Stop};
@@ -41,8 +42,23 @@ pub fn socket(domain: c_int, kind: c_int, protocol: c_int) -> Outcome<Fd> {
         _ if !PROTOCOLS.contains(&protocol) => Err(EINVAL),
         (SOCK_STREAM, 0 | libc::IPPROTO_TCP) => create(settings, family, Kind::Tcp, kind),
         (SOCK_DGRAM, 0 | libc::IPPROTO_UDP) => create(settings, family, Kind::Udp, kind),
+        (SOCK_DGRAM, _) if protocol == echo_protocol(family) && settings.lan_host().is_some() => {
+            create_echo(settings, family, kind)
+        }
         _ => Err(EPROTONOSUPPORT),
     }?)
+}
+
+pub fn echo_protocol(family: Family) -> c_int {
+    if family == Family::V4 { libc::IPPROTO_ICMP } else { libc::IPPROTO_ICMPV6 }
+}
+
+/// An ICMP echo socket is a UDP socket that sends to port 0 alone. See `wire::echo`.
+#[cold]
+fn create_echo(settings: &'static Settings, family: Family, flags: c_int) -> Result<Fd> {
+    let fd = create(settings, family, Kind::Udp, flags)?;
+    let socket = &mut Socket::look(fd).ok_or(EINVAL)?;
+    Change::of(socket).note(Key::ECHO, &[]).commit(socket).inspect_err(|_| fd.close()).map(|()| fd)
 }
 
 pub fn quic_socket(domain: c_int, kind: c_int) -> Outcome<Fd> {

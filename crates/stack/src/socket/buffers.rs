@@ -41,7 +41,7 @@ pub fn fit_when_needed(socket: &Socket) {
 
 #[cold]
 fn peers_window(socket: &Socket) -> usize {
-    let ask = |flow| Some(close_flags::ask(socket.network().directory(), flow).window).filter(|&window| window != 0);
+    let ask = |flow| Some(close_flags::ask(socket.settings(), flow).window).filter(|&window| window != 0);
     let told = socket.flow().and_then(|flow| ask(flow.reversed()).or_else(|| ask(to_any_client(flow.to.port))));
     told.map_or(USUAL_WINDOW, |window| 1 << window)
 }

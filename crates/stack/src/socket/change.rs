@@ -13,7 +13,7 @@ use wire::life::{SHUT, Step};
 use wire::tag::{Flags, Kind, Local, Peer, Pending, Phase, Tag};
 use wire::{Address, Binding, Buffer, Family, Flow, Name, Scope, Subnet};
 
-use super::state::{RECEIVE_BUFFER, Socket, Stored, local_ip_of};
+use super::state::{DEVICE, RECEIVE_BUFFER, Socket, Stored, local_ip_of};
 use crate::config::Settings;
 use crate::log::log;
 use crate::net::close_flags::{self, CloseFlags};
@@ -64,7 +64,8 @@ fn shown(tag: &Tag) -> (Flags, bool, Option<(Peer, u16)>) {
 
 /// A hash of what the network is told of an extended state.
 fn shown_in(extended: &ExtendedState) -> u64 {
-    let told = extended.entries().filter(|entry| [Key::MEMBERSHIP, Key::PEER_IP, RECEIVE_BUFFER].contains(&entry.0));
+    let shown = [Key::MEMBERSHIP, Key::PEER_IP, RECEIVE_BUFFER, DEVICE];
+    let told = extended.entries().filter(|entry| shown.contains(&entry.0));
     told.fold(0, |sum, (_, value)| wire::hash::hash(sum, value))
 }
 
@@ -309,7 +310,11 @@ impl Change {
         if extended.bytes() != old.bytes() && !extended.bytes().is_empty() {
             store::write_extended(socket.fd, socket.store, &extended)?;
         }
-        Ok((!extended.bytes().is_empty(), socket.tag.kind == Kind::Udp && shown_in(&old) != shown_in(&extended)))
+        let shows = match socket.tag.kind {
+            Kind::Udp => shown_in(&old) != shown_in(&extended),
+            _ => old.get(DEVICE) != extended.get(DEVICE),
+        };
+        Ok((!extended.bytes().is_empty(), shows))
     }
 
     #[inline(never)]
@@ -354,7 +359,7 @@ impl Change {
         let aborts =
             socket.tag.is_connected() && (has_reset || !socket.tag.flags.contains(SHUT) && socket.aborts_on_close());
         close_flags::tell(
-            socket.network().directory(),
+            socket.settings,
             flow,
             CloseFlags { finished: socket.tag.has(Flags::SHUT_WRITE), aborts, has_reset, window, captures },
         );

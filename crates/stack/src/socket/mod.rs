@@ -6,4 +6,4 @@ pub mod inherit;
 mod state;
 
 pub use change::Change;
-pub use state::{STREAM_BUFFER, Socket, source, unix_type};
+pub use state::{DEVICE, STREAM_BUFFER, Socket, source, unix_type};

@@ -21,6 +21,8 @@ use crate::sys::{Fd, Result, signal_free, socket};
 use crate::table::{self, Class, entry, guard};
 
 pub const RECEIVE_BUFFER: Key = Key::option(libc::SOL_SOCKET, libc::SO_RCVBUF);
+/// The index of the LAN's interface to which the socket is tied.
+pub const DEVICE: Key = Key::option(libc::SOL_SOCKET, libc::SO_BINDTOIFINDEX);
 
 /// About what a loopback TCP connection takes before a write waits.
 pub const STREAM_BUFFER: c_int = 2_626_560;
@@ -185,7 +187,7 @@ impl Socket {
 
     /// The name that this socket would first try for `address`.
     pub fn name_for(&self, address: Address) -> Name {
-        let place = Place::of(self.tag.subnet, address.ip, self.settings.host);
+        let place = self.network().place(address.ip);
         Name { protocol: self.tag.kind.protocol(), place, port: address.port, slot: 0 }
     }
 
@@ -228,7 +230,10 @@ impl Socket {
 
     /// How the network should see the socket once it is bound to `ip` under `name`.
     pub fn binding_at(&self, name: Name, ip: IpAddr) -> Binding {
+        let device = self.device();
         let traits = [
+            (Traits::ONLY_LOOPBACK, device == Some(1)),
+            (Traits::ONLY_ETHERNET, device == Some(2)),
             (Traits::DUAL, ip == Family::V6.wildcard() && !self.tag.has(Flags::V6_ONLY)),
             (Traits::REUSE_ADDRESS, self.tag.has(Flags::REUSE_ADDRESS)),
             (Traits::REUSE_PORT, self.tag.has(Flags::REUSE_PORT)),
@@ -236,7 +241,18 @@ impl Socket {
         ];
         let binding = Binding::new(name, ip, traits.into_iter().filter(|row| row.1).map(|row| row.0).collect());
         let buffer = (self.tag.kind == Kind::Udp).then(|| self.option(libc::SOL_SOCKET, libc::SO_RCVBUF)).flatten();
-        Binding { peer: self.peer(), buffer: buffer.unwrap_or(0) as u32, ..binding }
+        let bound_by = matches!(name.place, Place::Other(_)).then_some(self.settings.host);
+        Binding { peer: self.peer(), buffer: buffer.unwrap_or(0) as u32, bound_by, ..binding }
+    }
+
+    /// The index of the LAN's interface to which the socket is tied.
+    #[inline]
+    pub fn device(&self) -> Option<c_int> {
+        self.network().is_lan().then(|| self.in_extended(|extended| extended.int(DEVICE))).flatten()
+    }
+
+    pub fn is_echo(&self) -> bool {
+        self.network().is_lan() && self.in_extended(|extended| extended.get(Key::ECHO).map(drop)).is_some()
     }
 
     /// How the network should see the socket, if it owns a file.

@@ -34,16 +34,20 @@ pub struct SharedState {
     pub has_close_flags: AtomicU32,
     /// See `net::relay`.
     pub relayed: AtomicU32,
+    pub datagrams_pass: AtomicU32,
+    /// Keeps the counters off the cache line of the words above, which every process reads.
+    spare_before: [AtomicU32; 13],
+    /// How many datagrams each host of a LAN has sent.
+    pub datagrams_sent: [AtomicU32; 256],
     /// For later releases, so that the rest need not move.
-    spare: [AtomicU32; 1022],
+    spare: [AtomicU32; 752],
     /// See `net::close_flags`.
     pub close_flags: [[AtomicU32; 8]; 8192],
 }
 
-const _: () = assert!(
-    size_of::<SharedState>() == wire::relay::SHARED_STATE_LEN
-        && core::mem::offset_of!(SharedState, relayed) == wire::relay::RELAYED_AT
-);
+// The file is a stored format.
+const _: () =
+    assert!(size_of::<SharedState>() == 1_880_064 && core::mem::offset_of!(SharedState, relayed) == 1_613_828);
 
 // SAFETY: integers.
 unsafe impl Zeroed for Common {}

@@ -42,6 +42,10 @@ pub struct Snapshot {
     pub overflow: bool,
     /// An error is pending or queued.
     pub has_error: bool,
+    /// It is an ICMP echo socket.
+    pub is_echo: bool,
+    /// It is tied to a LAN's `lo`.
+    pub stays_on_host: bool,
 }
 
 static SNAPSHOTS: Column<SeqCell<Option<Snapshot>>> = Column::new();

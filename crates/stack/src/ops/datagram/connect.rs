@@ -35,6 +35,7 @@ pub fn connect(socket: &mut Socket, given: &[u8]) -> Result<()> {
 }
 
 fn associate(socket: &mut Socket, to: Address) -> Result<()> {
+    let to = if socket.is_echo() { Address { port: 0, ..to } } else { to };
     let source = socket.local().ip;
     let flow = destination::route(socket.network(), &socket.tag, socket.name(), source, to)?;
     if may_fall_back() && is_quic(socket, flow)? {

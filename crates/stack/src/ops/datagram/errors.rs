@@ -6,15 +6,18 @@ use libc::{IPPROTO_IP, IPPROTO_IPV6, MSG_CTRUNC, MSG_ERRQUEUE, MSG_TRUNC};
 use wire::bytes::Reader;
 use wire::control::Writer;
 use wire::extended::{ExtendedState, Key};
-use wire::tag::Pending;
+use wire::label::Label;
+use wire::tag::{Kind, Pending};
 use wire::{Address, Buffer, Family, sockaddr};
 
 use super::error_wakeup;
+use crate::net::deliver::REFUSAL;
+use crate::net::relay;
 use crate::ops::message::Arrival;
 use crate::socket::{Change, Socket};
 use crate::sys::errno::EAGAIN;
 use crate::sys::user::{Data, Room};
-use crate::sys::{Result, signal_free};
+use crate::sys::{Result, signal_free, socket};
 
 /// The queue shares the extended state with the options, and must leave them room.
 const MOST_ENTRIES: usize = 4;
@@ -51,9 +54,47 @@ pub fn note_refusal(socket: &mut Socket, to: Address, data: Data<'_>, from_peer:
     Ok(())
 }
 
+/// The closed port that a datagram from the Unix address `sender` speaks for, if it is the relay's word of a refusal.
+#[inline]
+pub fn refuser(sender: &[u8]) -> Option<Address> {
+    match Label::parse(sender)? {
+        Label::OneShot(header) if header.capture == REFUSAL => Some(header.flow.from),
+        _ => None,
+    }
+}
+
+/// Notes the relay's word that a datagram to `to` was refused. The first `len` bytes of `data` came with it.
+#[cold]
+pub fn note_late_refusal(socket: &mut Socket, to: Address, data: Data<'_>, len: usize) {
+    signal_free::run(|| {
+        let mut spare = [0; MOST_PAYLOAD];
+        let start = Data::of(data.bytes(0..len.min(data.len()).min(MOST_PAYLOAD), &mut spare));
+        let _ = note_refusal(socket, to, start, socket.peer().is_some_and(|peer| peer.accepts(to)));
+    });
+}
+
+/// Takes the relay's words of refusals off the front of the socket's queue.
+#[inline]
+pub fn collect(socket: &mut Socket) {
+    if socket.tag.kind == Kind::Udp && relay::may_be_on(socket.network()) {
+        signal_free::run(|| collect_waiting(socket));
+    }
+}
+
+#[cold]
+fn collect_waiting(socket: &mut Socket) {
+    let fd = socket.fd;
+    while let Some(to) = socket::next_datagram(fd, libc::MSG_PEEK).ok().and_then(|(_, sender)| refuser(sender.path())) {
+        let mut start = [0; MOST_PAYLOAD];
+        let Ok(received) = socket::receive(fd, Room::of(&mut start), libc::MSG_DONTWAIT, None, &mut []) else { return };
+        note_late_refusal(socket, to, Data::of(&start), received.len);
+    }
+}
+
 /// A receive with `MSG_ERRQUEUE`.
 #[cold]
 pub fn receive(socket: &mut Socket, room: Room<'_>, control: &mut [u8]) -> Result<Arrival> {
+    collect(socket);
     signal_free::run(|| take_oldest(socket, room, control))
 }
 

@@ -21,6 +21,7 @@ const MOST_SEGMENTS: usize = 128;
 fn destination(socket: &Snapshot, given: Option<&[u8]>) -> Result<Address> {
     let with_port = |to: Address| match to {
         _ if to.ip.is_ipv4() && socket.tag.has(Flags::V6_ONLY) => Err(ENETUNREACH),
+        _ if socket.is_echo => Ok(Address { port: 0, ..to }),
         Address { port: 0, .. } => Err(EINVAL),
         _ => Ok(to),
     };
@@ -68,6 +69,9 @@ fn apply_rules(socket: &Snapshot, message: &Outgoing<'_>) -> Result<Plan> {
         return Err(EOPNOTSUPP);
     }
     let flow = destination::route(network, &socket.tag, Some(name), socket.ip, to?)?;
+    if socket.stays_on_host {
+        destination::check_loopback(network, flow)?;
+    }
     let marks = socket.marks(flow.to.family());
     let hops = if flow.to.ip.is_multicast() { marks.multicast_hops } else { marks.hops };
     let mut plan = Plan {

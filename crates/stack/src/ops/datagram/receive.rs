@@ -7,13 +7,14 @@ use wire::label::{self, Header, Label};
 use wire::sockaddr::{self, Sockaddr};
 use wire::tag::{Flags, Pending};
 
-use super::{control, error_wakeup, snapshot};
+use super::{control, error_wakeup, errors, snapshot};
 use crate::capture;
-use crate::net::deliver::ERROR_WAKEUP;
+use crate::net::deliver::{ERROR_WAKEUP, REFUSAL};
 use crate::net::{overflow, shared_state};
 use crate::ops::error;
 use crate::ops::message::Arrival;
 use crate::ops::outcome::{Outcome, ours};
+use crate::socket::Socket;
 use crate::sys::socket::{self, Received, UnixAddress};
 use crate::sys::user::Room;
 use crate::sys::{Fd, Result, poll};
@@ -81,6 +82,7 @@ pub fn receive_carefully(
         }
         let captured =
             receiver.snapshot.as_ref().is_some_and(|snapshot| snapshot.sender.network.settings.capture.is_some());
+        let mut was_refusal = false;
         let mut step = |whole: Room<'_>| {
             let own;
             let taken = match taken.take() {
@@ -90,6 +92,7 @@ pub fn receive_carefully(
                     &own
                 }
             };
+            was_refusal = flags & MSG_PEEK != 0 && errors::refuser(taken.sender.path()).is_some();
             receiver.catch_up();
             let recorded = (captured && flags & MSG_PEEK == 0).then_some(whole);
             // The socket was shut down.
@@ -101,6 +104,7 @@ pub fn receive_carefully(
         };
         match if captured { room.with_overrun(step) } else { step(room) }? {
             Some(arrival) => return Ok(arrival),
+            None if was_refusal => errors::collect(&mut ours(fd)?),
             None if flags & MSG_PEEK != 0 => _ = socket::next_datagram(fd, 0),
             None => {}
         }
@@ -165,6 +169,12 @@ impl Receiver {
         let snapshot = self.snapshot.as_ref()?;
         let sender = taken.sender.path();
         let (header, original) = read_header(snapshot, sender)?;
+        if header.capture == REFUSAL {
+            // A peek leaves the word in the queue, from which it is collected.
+            let socket = &mut Socket::look(self.fd).filter(|_| flags & MSG_PEEK == 0)?;
+            errors::note_late_refusal(socket, header.flow.from, recorded.unwrap_or(room).data(), taken.received.len);
+            return None;
+        }
         // A sender of format 1 tells of an overflow in shared state of its own, or if that is out of reach, not at all.
         let untold = !original
             && !label::keeps_shared_state(sender)

@@ -13,10 +13,11 @@ use wire::variable::Quirks;
 use super::plan::plan;
 use super::{connect, cork, error_wakeup, errors, snapshot};
 use crate::capture::{self, quick};
+use crate::config::Settings;
 use crate::log::log;
 use crate::net::deliver::{Delivery, Sender};
 use crate::net::directory::Directory;
-use crate::net::shared_state;
+use crate::net::{relay, shared_state};
 use crate::ops::message::Outgoing;
 use crate::ops::outcome::{Outcome, ours};
 use crate::ops::{error, lifecycle, quic};
@@ -92,9 +93,18 @@ fn keep(fd: Fd, message: &Outgoing<'_>, last: &Option<LastSend>) {
 /// Sends one datagram and records it. Without `sender` only the direct way is tried.
 #[inline(always)]
 fn carry_out(fd: Fd, plan: &Plan, data: Data<'_>, sender: Option<&Sender>) -> Result<Delivery> {
-    match plan.settings.capture {
+    let delivery = match plan.settings.capture {
         None => deliver(fd, plan, &Header { capture: 0, ..plan.header }, data, sender),
         Some(_) => deliver_and_record(fd, plan, data, sender),
+    };
+    delivery.inspect(|_| count(plan.settings, 1))
+}
+
+/// A LAN's events tell how many datagrams each host has sent.
+#[inline(always)]
+pub fn count(settings: &'static Settings, datagrams: usize) {
+    if let Some(host) = settings.lan_host() {
+        relay::count_datagrams(Directory::at(settings.directory), host, datagrams);
     }
 }
 
@@ -142,10 +152,13 @@ pub fn send_afresh(fd: Fd, message: &Outgoing<'_>) -> Outcome<usize> {
 
 fn plan_and_send(socket: &mut Socket, message: &Outgoing<'_>) -> Result<()> {
     lifecycle::ensure_bound(socket)?;
+    errors::collect(socket);
     let known = table::snapshot::current(socket.fd).filter(|snapshot| snapshot.tag == *socket.tag);
     let snapshot = &known.map_or_else(|| snapshot::fresh(socket)?.ok_or(EINVAL), Ok)?;
     // The C original never sees what stdio sends, so no harness expects an early refusal there.
     let early = socket.settings().quirks != Quirks::None && !message.writer.may_be_stdio();
+    // A refusal that a fault has delayed could not be told early.
+    let early = early && !(socket.tag.pending != Pending::None && relay::judges_datagrams(socket.network()));
     // Linux reports a refusal in place of the next send. Where that is told early, only a stranger's is left.
     let admit = |socket: &mut Socket| match plan(snapshot, message) {
         Ok(plan) if early && is_to_peer(snapshot, &plan) => Ok(plan),
@@ -162,7 +175,15 @@ fn plan_and_send(socket: &mut Socket, message: &Outgoing<'_>) -> Result<()> {
         });
     }
     let plan = admit(socket)?;
-    message.data.check().and_then(|()| dispatch(socket, snapshot, &plan, message.data, early))
+    message.data.check()?;
+    if !snapshot.is_echo {
+        return dispatch(socket, snapshot, &plan, message.data, early);
+    }
+    let mut copy = Scratch::new(message.data.len())?;
+    let request = copy.get_mut(..message.data.len()).unwrap_or_default();
+    message.data.copy_to(request);
+    wire::echo::finish_request(plan.header.flow, request).ok_or(EINVAL)?;
+    dispatch(socket, snapshot, &plan, Data::of(request), early)
 }
 
 fn is_to_peer(snapshot: &Snapshot, plan: &Plan) -> bool {

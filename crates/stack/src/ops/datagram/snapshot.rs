@@ -5,13 +5,13 @@ use wire::kernel::{LEAST_QUEUE, WRITABLE_PART};
 use wire::label::DEFAULT_HOPS;
 use wire::tag::{Kind, Pending};
 
-use super::control;
+use super::{control, errors};
 use crate::net::deliver::Sender;
 use crate::net::directory::Access;
 use crate::net::generation::Generation;
 use crate::net::overflow;
 use crate::ops::outcome::{Outcome, ours};
-use crate::socket::{Socket, buffers};
+use crate::socket::{DEVICE, Socket, buffers};
 use crate::sys::{Fd, Lookup, process, signal_free};
 use crate::table::snapshot::{self, Marks, Snapshot};
 
@@ -33,15 +33,24 @@ pub fn fresh(socket: &Socket) -> Lookup<Snapshot> {
         let Some((name, capture)) = socket.label() else { return Ok(None) };
         // A name never changes, but all else must be read after the generation.
         let generation = Generation::read(socket.network().directory(), name.port, Access::Create);
-        let socket = socket.again()?;
+        let mut socket = socket.again()?;
+        errors::collect(&mut socket);
         let network = socket.network();
         let extended = socket.in_extended(|extended| Some(extended.clone())).unwrap_or_default();
         let largest_bare =
             (buffers::widen(socket.fd) / (WRITABLE_PART * LEAST_QUEUE * DEAF_RECEIVERS) as u32).max(1500);
         let v4 = libc::IPPROTO_IP;
         let v6 = libc::IPPROTO_IPV6;
+        let number = |level, name| extended.int(Key::option(level, name));
+        let has_error_queue = number(v4, libc::IP_RECVERR).or(number(v6, libc::IPV6_RECVERR)).is_some();
+        let hears_refusals = has_error_queue || socket.tag.is_connected();
+        // Outside a LAN all hosts share one loopback interface, which brings every packet back.
+        let loops = [number(v4, libc::IP_MULTICAST_LOOP), number(v6, libc::IPV6_MULTICAST_LOOP)]
+            .map(|chosen| chosen != Some(0) || !network.is_lan());
         let snapshot = Snapshot {
-            sender: Sender { network, name, capture, largest_bare },
+            sender: Sender { network, name, capture, largest_bare, hears_refusals, loops },
+            is_echo: extended.get(Key::ECHO).is_some(),
+            stays_on_host: network.is_lan() && extended.int(DEVICE) == Some(1),
             generation,
             tag: *socket.tag,
             reach: socket.binding_at(name, socket.bound_ip(Some(name))).reach(),

@@ -10,9 +10,9 @@ use wire::tag::{Flags, Kind, Phase};
 use super::buffers;
 use super::table::{LAN_INTERFACES, Value, int};
 use crate::config;
-use crate::ops::datagram::error_wakeup;
+use crate::ops::datagram::{error_wakeup, errors};
 use crate::ops::stream::{reset, state};
-use crate::ops::{address, error};
+use crate::ops::{address, error, open};
 use crate::socket::Socket;
 use crate::sys::errno::{ENOENT, ENOPROTOOPT, ENOTCONN};
 use crate::sys::{Errno, Fd, Result, process, socket};
@@ -29,6 +29,7 @@ pub fn get(socket: &mut Socket, level: c_int, name: c_int) -> Option<Result<Valu
     Some(match (level, name) {
         (SOCKET, libc::SO_DOMAIN) => Ok(int(sockaddr::number(tag.family).into())),
         (SOCKET, libc::SO_TYPE) => Ok(int(identity(tag.kind).0)),
+        (SOCKET, libc::SO_PROTOCOL) if socket.is_echo() => Ok(int(open::echo_protocol(tag.family))),
         (SOCKET, libc::SO_PROTOCOL) => Ok(int(identity(tag.kind).1)),
         (SOCKET, libc::SO_ACCEPTCONN) => Ok(int((tag.phase == Phase::Listening).into())),
         (SOCKET, libc::SO_SNDBUF | libc::SO_RCVBUF) => buffers::get(socket, name).map(int),
@@ -73,7 +74,10 @@ fn identity(kind: Kind) -> (c_int, c_int) {
 pub fn take_error(socket: &mut Socket) -> Option<Errno> {
     match socket.tag.kind {
         Kind::Tcp => reset::take_error(socket),
-        Kind::Udp => error::report(socket).err().inspect(|_| error_wakeup::withdraw(socket.fd)),
+        Kind::Udp => {
+            errors::collect(socket);
+            error::report(socket).err().inspect(|_| error_wakeup::withdraw(socket.fd))
+        }
         _ => socket::number_option(socket.fd, libc::SO_ERROR).ok().map(|error| Errno(error as c_int)),
     }
 }

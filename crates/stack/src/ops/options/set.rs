@@ -13,7 +13,7 @@ use super::{buffers, multicast};
 use crate::log::log;
 use crate::ops::datagram;
 use crate::ops::message::Outgoing;
-use crate::ops::stream::timeouts;
+use crate::ops::stream::{linger, tuning};
 use crate::socket::{Change, Socket};
 use crate::sys::errno::{EINVAL, ENOBUFS, ENODEV, ENOENT, ENOPROTOOPT};
 use crate::sys::user::Data;
@@ -27,7 +27,7 @@ pub fn set(socket: &mut Socket, level: c_int, name: c_int, given: &[u8]) -> Resu
             log!(WARN, "setsockopt", "level {level} has no option {name}; SOCKET_WRAPPER_QUIRKS=all would accept it");
             Err(ENOPROTOOPT)
         }
-        outcome => outcome.map(|()| timeouts::after_option(socket, level, name)),
+        outcome => outcome.map(|()| tuning::after_option(socket, level, name)),
     }
 }
 
@@ -92,7 +92,7 @@ fn annotate(socket: &mut Socket, level: c_int, name: c_int, value: Option<&[u8]>
     })
 }
 
-/// The machine need not have a LAN host's interfaces, so the choice is only checked and remembered.
+/// The machine need not have a LAN host's interfaces, so the stack keeps the choice and carries it out.
 #[cold]
 fn bind_to_lan_interface(socket: &mut Socket, name: c_int, given: &[u8]) -> Result<()> {
     let index = match name {
@@ -155,7 +155,10 @@ fn set_native(socket: &mut Socket, name: c_int, given: &[u8]) -> Result<()> {
     socket::set_option(socket.fd, name, given)?;
     let mut change = Change::of(socket);
     match name {
-        libc::SO_LINGER => _ = change.tell_peer(false),
+        libc::SO_LINGER => {
+            linger::note_use();
+            change.tell_peer(false);
+        }
         libc::SO_RCVLOWAT if socket.tag.kind == Kind::Tcp => _ = change.flag(Flags::PARTICULAR, true),
         _ => {}
     }

@@ -10,7 +10,7 @@ use wire::tag::{Flags, Kind, Phase, Tag};
 use wire::{Address, Flow, Name};
 
 use super::wait::{self, Next};
-use super::{defer, pending, reset, timeouts};
+use super::{defer, pending, reset, tuning};
 use crate::config;
 use crate::log::log;
 use crate::net::port_table;
@@ -109,7 +109,7 @@ fn adopt(listener: &Socket, fd: Fd, reach: Reach, flow: Flow) -> Result<Socket> 
     if let Some(conversation) = socket.conversation() {
         conversation.opened();
     }
-    timeouts::tell(&socket);
+    tuning::tell(&socket);
     Ok(socket)
 }
 

@@ -7,11 +7,12 @@ use wire::binding::{Reach, Traits};
 use wire::extended::Key;
 use wire::label::{self, Label};
 use wire::life::Step;
+use wire::relay::Answer;
 use wire::tag::{Flags, Kind, Local, Pending, Phase};
 use wire::{Address, Binding, Buffer, Family, Flow, Name, Place};
 
 use super::state::{self, State};
-use super::{reset, timeouts};
+use super::{reset, tuning};
 use crate::capture::Conversation;
 use crate::net::find::{self, Care};
 use crate::net::{claim, ports, relay};
@@ -52,6 +53,9 @@ pub fn attempt(socket: &mut Socket, to: Address, manner: Manner) -> Result<()> {
     }
     let name = bound.then(|| socket.name()).flatten();
     let mut flow = destination::route(socket.network(), &socket.tag, name, socket.bound_ip(name), to)?;
+    if socket.device() == Some(1) {
+        destination::check_loopback(socket.network(), flow)?;
+    }
     if bound && socket.tag.family == Family::V6 && socket.bound_ip(name) == Family::V4.wildcard() {
         keep_source(socket, flow)?;
     }
@@ -90,7 +94,7 @@ fn establish(socket: &mut Socket, flow: Flow, named: Flags, manner: Manner) -> R
     if let Some(conversation) = socket.conversation() {
         conversation.opened();
     }
-    timeouts::tell(socket);
+    tuning::tell(socket);
     Ok(())
 }
 
@@ -252,11 +256,20 @@ fn dial_relay(
     let found = find::receiver(network, wire::Protocol::Tcp, *flow, Care::Sure)
         .map_err(|errno| network.directory().blame(errno))?;
     let listener = found.map(|found| found.binding);
-    if listener.map_or(network.has_name_service(flow.to), |it| it.traits.contains(Traits::ORIGINAL)) {
+    if listener.is_some_and(|it| it.traits.contains(Traits::ORIGINAL)) {
         return Ok(None);
     }
-    dial_stand_in(socket, flow, name, ports, |socket, flow| relay::dial(socket.network(), flow, listener.as_ref()))
-        .map(Some)
+    let connect = |socket: &Socket, flow| match relay::dial(socket.network(), flow, listener.as_ref())? {
+        Answer::Taken => Ok(()),
+        Answer::Wait => Err(EAGAIN),
+        Answer::SynLost => {
+            // Each SYN of one connect has the same sequence number.
+            Conversation::record_syn(socket.settings(), flow, flow.from.hash(0) as u32, false);
+            Err(EAGAIN)
+        }
+        _ => Err(ECONNREFUSED),
+    };
+    dial_stand_in(socket, flow, name, ports, connect).map(Some)
 }
 
 /// Like `dial`, where `connect` leads to one of `swrap`'s sockets, which reads nothing into the client's name.
@@ -338,8 +351,7 @@ fn introduce(
     loop {
         let name = socket.name_for(flow.from);
         let identity = network.directory().identity();
-        // A stated flow is the only one of its kind in the network, which the shared state and the capture rely on.
-        let tells = listener.reach.assume(network.subnet, name) == *flow && !network.subnet.is_private(flow.from.ip);
+        let tells = listener.reach.assume(network.subnet, name) == *flow;
         let path = if tells { label::client(identity, name) } else { label::stated(identity, *flow) };
         match if flow.from == flow.to { Err(EADDRINUSE) } else { socket::bind(socket.fd, &UnixAddress::new(&path)) } {
             Err(EADDRINUSE) => flow.from.port = ports.next().ok_or(EADDRNOTAVAIL)?,

@@ -1,7 +1,8 @@
 //! Connects that are pending, behind a full backlog or a fault.
 //!
 //! The kernel cannot finish a Unix socket's connect later. So it is tried again, as TCP sends its SYN again: by every
-//! call on the socket, and at short intervals by every wait in the process.
+//! call on the socket, and at short intervals by every wait in the process. A relay sends the SYN again itself, and
+//! keeps the socket without any event until it has the outcome.
 
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicI32, AtomicU64};
@@ -17,7 +18,7 @@ use crate::net::relay;
 use crate::socket::Socket;
 use crate::sys::errno::{EAGAIN, EBADF};
 use crate::sys::mutex::Mutex;
-use crate::sys::{Fd, Result, poll, signal_free, time};
+use crate::sys::{Fd, Result, poll, signal_free, socket, time};
 use crate::table::entry::{self, PENDING};
 use crate::table::{self, guard};
 
@@ -61,12 +62,20 @@ fn try_once(socket: &mut Socket) {
     let deadline =
         socket.in_extended(|extended| Reader(extended.get(Key::DEADLINE)?).array()).map_or(0, u64::from_le_bytes);
     let deadline = Duration::from_millis(deadline);
-    let failure = match dial::attempt(socket, flow.to, Manner::Again) {
+    let is_relayed = relay::may_be_on(socket.network()) && socket::peer_name(socket.fd).is_ok();
+    // A capture gets each lost SYN when the relay is asked.
+    let has_no_news = is_relayed && poll::events(socket.fd) == 0 && socket.settings().capture.is_none();
+    let failure = match if has_no_news { Err(EAGAIN) } else { dial::attempt(socket, flow.to, Manner::Again) } {
         Ok(()) | Err(EAGAIN) => (time::monotonic() >= deadline).then_some(Pending::TimedOut),
         Err(_) => Some(Pending::Refused),
     };
     match failure {
-        Some(error) if socket.tag.phase == Phase::SynSent => _ = dial::fail(socket, flow, error, Manner::Again),
+        Some(error) if socket.tag.phase == Phase::SynSent => {
+            if is_relayed && error == Pending::TimedOut {
+                relay::give_up(socket.network(), flow);
+            }
+            let _ = dial::fail(socket, flow, error, Manner::Again);
+        }
         _ => entry::note_deadline(socket.fd, deadline),
     }
 }
@@ -131,12 +140,11 @@ pub fn retry_all() {
                 continue;
             }
             let before = time::monotonic();
-            let Some(is_relayed) = guard::hold(fd, || retry(fd)).unwrap_or(Some(true)) else {
+            let Some(is_apart) = guard::hold(fd, || retry(fd)).unwrap_or(Some(true)) else {
                 useful += time::monotonic().saturating_sub(before);
                 continue;
             };
-            // The relay has a timer of its own for each connect.
-            if !is_relayed && !full.contains(&listener) {
+            if !is_apart && !full.contains(&listener) {
                 full.rotate_right(1);
                 let [newest, ..] = &mut full;
                 *newest = listener;
@@ -157,7 +165,8 @@ fn listener_of(fd: Fd) -> Option<Listener> {
     Some((core::ptr::from_ref(entry.settings).addr(), entry.tag.peer, entry.tag.peer_port))
 }
 
-/// Tries the connect at the held number `fd`. If that is still pending, tells whether it goes through a relay.
+/// Tries the connect at the held number `fd`. If that is still pending, tells whether the others to its listener
+/// need tries of their own, as they do for their lost SYNs to be captured.
 fn retry(fd: Fd) -> Option<bool> {
     let socket = table::class(fd).is_wrapped().then(|| look(fd)).flatten();
     let pending = socket.filter(|socket| socket.tag.phase == Phase::SynSent);
@@ -168,5 +177,5 @@ fn retry(fd: Fd) -> Option<bool> {
             Socket::look(fd);
         }
     }
-    pending.map(|socket| relay::is_on(socket.network()))
+    pending.map(|socket| socket.settings().capture.is_some() && relay::is_on(socket.network()))
 }

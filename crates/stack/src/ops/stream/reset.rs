@@ -18,8 +18,14 @@ pub fn abort(socket: &mut Socket) -> Result<()> {
     Change::of(socket).tell_peer(true).pending(Pending::Reset).commit(socket)
 }
 
-fn peers_close_flags(socket: &Socket) -> CloseFlags {
-    socket.flow().map(|flow| close_flags::ask(socket.network().directory(), flow.reversed())).unwrap_or_default()
+/// The relay's word outranks what the peer has told, since a fault may have cut what the peer had finished.
+fn peers_close_flags(socket: &Socket, close_reason: CloseReason) -> CloseFlags {
+    match close_reason {
+        CloseReason::Closed => {
+            socket.flow().map(|flow| close_flags::ask(socket.settings(), flow.reversed())).unwrap_or_default()
+        }
+        _ => CloseFlags::of_reset(close_reason == CloseReason::Broken),
+    }
 }
 
 /// What the relay knows of the connection's end, if there is one and the connection has hung up.
@@ -38,16 +44,16 @@ pub fn was_aborted(socket: &Socket) -> bool {
     if tag.kind != Kind::Tcp || !tag.is_connected() || tag.has(Flags::RESET) {
         return false;
     }
-    let peer = peers_close_flags(socket);
+    let close_reason = close_reason(socket);
+    let peer = peers_close_flags(socket, close_reason);
     // With both directions shut, a hang-up does not show that the peer has closed.
     let shut = tag.has(Flags::SHUT_WRITE) && (peer.finished || tag.has(Flags::SHUT_READ));
     peer.aborts && (!shut || peer.has_reset && !peer.finished) && poll::events(socket.fd) & libc::POLLHUP != 0
-        || close_reason(socket) != CloseReason::Closed
 }
 
 /// Whether a reset would be an error. It is not once both ends have finished, and TCP has forgotten the connection.
 pub fn is_an_error(socket: &Socket) -> bool {
-    !(socket.tag.has(Flags::SHUT_WRITE) && peers_close_flags(socket).finished)
+    !(socket.tag.has(Flags::SHUT_WRITE) && peers_close_flags(socket, close_reason(socket)).finished)
 }
 
 /// Makes a reset that has not been noted yet the pending error.
@@ -64,9 +70,9 @@ pub fn note(socket: &mut Socket) -> Result<()> {
         conversation.peer_reset();
     }
     let close_reason = close_reason(socket);
-    let error = match peers_close_flags(socket).finished || close_reason == CloseReason::Broken {
+    let error = match peers_close_flags(socket, close_reason).finished {
         _ if close_reason == CloseReason::TimedOut => Pending::TimedOut,
-        true if !is_an_error(socket) => Pending::None,
+        true if socket.tag.has(Flags::SHUT_WRITE) => Pending::None,
         true => Pending::BrokenPipe,
         false => Pending::Reset,
     };

@@ -1,7 +1,6 @@
-//! What a `swrap run` does beyond setting variables: the relay, the LAN and the seal.
+//! Whether a command gets the seal, and how it is started with it.
 
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::{env, io};
@@ -9,43 +8,28 @@ use std::{env, io};
 use anyhow::{Context, Result, ensure};
 use lan::Lan;
 use lan::names::Names;
-use relay::Relay;
 use wire::Host;
 use wire::variable::{LOAD, SEAL, SEAL_LOADER};
 
-use crate::cli::LabOptions;
-use crate::host_options::HostOptions;
+use crate::host_options::{HostOptions, LabOptions};
 use crate::library::{self, is_wrapper};
 use crate::program::{self, CannotRun};
-use crate::settings::{self, KEPT_PRELOAD, Settings};
+use crate::settings::{self, KEPT_PRELOAD};
 
-pub struct Plan<'a> {
-    options: &'a LabOptions,
-    host: Host,
+pub struct Plan {
+    pub host: Host,
     is_sealed: bool,
     puts_seal_on: bool,
     /// Why the command gets a seal that was not asked for.
     escape: Option<CannotRun>,
 }
 
-/// What runs in this process until it is dropped.
-pub struct Services {
-    relay: Option<Relay>,
-    lan: Option<Lan>,
-}
-
-impl Services {
-    pub fn is_empty(&self) -> bool {
-        self.relay.is_none() && self.lan.is_none()
-    }
-}
-
-impl<'a> Plan<'a> {
+impl Plan {
     /// A name that is known stands for its host, if `host` gives none.
-    pub fn new(host: &mut HostOptions, options: &'a LabOptions, command: &OsStr) -> Result<Self> {
+    pub fn new(host: &mut HostOptions, options: &LabOptions, command: &OsStr) -> Result<Self> {
         let joined = settings::directory(host.dir.clone(), libc::W_OK)?;
         let lan = options.lan || joined.as_deref().is_some_and(Lan::is_in);
-        let is_sealed = env::var_os(SEAL).is_some_and(|folder| !folder.is_empty());
+        let is_sealed = is_sealed();
         if let Some(name) = &options.name {
             ensure!(lan, "--name {name}: hosts have names only in a network that was started with --lan");
             host.host = host.host.or_else(|| Names(joined.as_ref()?).host(name));
@@ -56,10 +40,10 @@ impl<'a> Plan<'a> {
             outcome => outcome.and_then(Result::err),
         };
         let puts_seal_on = !is_sealed && (asked || escape.is_some());
-        if !is_sealed && (options.lan || options.faults) {
+        if options.lan || options.faults {
             shed_library()?;
         }
-        Ok(Self { options, host: host.host.unwrap_or_else(settings::own_host), is_sealed, puts_seal_on, escape })
+        Ok(Self { host: host.host.unwrap_or_else(settings::own_host), is_sealed, puts_seal_on, escape })
     }
 
     /// Whether the command will run under the seal.
@@ -83,21 +67,14 @@ impl<'a> Plan<'a> {
         command.arg0(name).env(SEAL, folder).env(LOAD, order);
         Ok(command)
     }
+}
 
-    pub fn start(&self, settings: &Settings) -> Result<Services> {
-        let services = Services {
-            relay: self.options.faults.then(|| Relay::start(&settings.network)).transpose()?.flatten(),
-            lan: self.options.lan.then(|| Lan::start(&settings.network)).transpose()?.flatten(),
-        };
-        if let Some(name) = &self.options.name {
-            Names(&settings.network).give(self.host, name)?;
-        }
-        Ok(services)
-    }
+fn is_sealed() -> bool {
+    env::var_os(SEAL).is_some_and(|folder| !folder.is_empty())
 }
 
 /// Fails unless the kernel lets a process put a seccomp filter on itself.
-fn check_seccomp() -> Result<()> {
+pub fn check_seccomp() -> Result<()> {
     // SAFETY: the kernel refuses the null pointer if it gets that far, and so changes nothing.
     let outcome = unsafe { libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, 0, 0_usize) };
     let error = io::Error::last_os_error();
@@ -109,16 +86,12 @@ fn check_seccomp() -> Result<()> {
 }
 
 /// Starts this program again without the library, if it has that, since we are to work on the Unix sockets beneath.
-fn shed_library() -> Result<()> {
+pub fn shed_library() -> Result<()> {
     let list = env::var_os("LD_PRELOAD").unwrap_or_default();
-    if !settings::preloaded(&list).any(is_wrapper) {
+    if is_sealed() || !settings::preloaded(&list).any(is_wrapper) {
         return Ok(());
     }
-    let others: Vec<_> = settings::preloaded(&list).filter(|entry| !is_wrapper(entry)).collect();
     let mut again = Command::new(env::current_exe().context("cannot find swrap itself")?);
-    again
-        .args(env::args_os().skip(1))
-        .env("LD_PRELOAD", OsStr::from_bytes(&others.join(&b':')))
-        .env(KEPT_PRELOAD, &list);
+    again.args(env::args_os().skip(1)).env("LD_PRELOAD", settings::without_wrapper(&list)).env(KEPT_PRELOAD, &list);
     Err(again.exec()).context("cannot start swrap again without the library")
 }

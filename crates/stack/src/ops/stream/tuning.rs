@@ -1,9 +1,13 @@
-//! The options that end a silent connection. Only a relay can make one silent, so it keeps their timers.
+//! The options that matter only on a link with faults: keepalive, the user time-out and congestion control. The relay
+//! carries them out.
 
 use core::ffi::c_int;
 
-use libc::{IPPROTO_TCP, SO_KEEPALIVE, SOL_SOCKET, TCP_KEEPCNT, TCP_KEEPIDLE, TCP_KEEPINTVL, TCP_USER_TIMEOUT};
-use wire::relay::Timeouts;
+use libc::{
+    IPPROTO_TCP, SO_KEEPALIVE, SOL_SOCKET, TCP_CONGESTION, TCP_KEEPCNT, TCP_KEEPIDLE, TCP_KEEPINTVL, TCP_USER_TIMEOUT,
+};
+use wire::extended::Key;
+use wire::relay::{Congestion, Tuning};
 use wire::tag::{Flags, Kind};
 
 use crate::net::relay;
@@ -25,7 +29,7 @@ pub fn tell(socket: &Socket) {
 pub fn after_option(socket: &Socket, level: c_int, name: c_int) {
     if matches!(
         (level, name),
-        (SOL_SOCKET, SO_KEEPALIVE) | (IPPROTO_TCP, TCP_KEEPIDLE..=TCP_KEEPCNT | TCP_USER_TIMEOUT)
+        (SOL_SOCKET, SO_KEEPALIVE) | (IPPROTO_TCP, TCP_KEEPIDLE..=TCP_KEEPCNT | TCP_CONGESTION | TCP_USER_TIMEOUT)
     ) {
         tell_relay(socket);
     }
@@ -37,5 +41,7 @@ fn tell_relay(socket: &Socket) {
     let Some(flow) = relayed.then(|| socket.flow()).flatten() else { return };
     let option = |(name, default)| socket.option(IPPROTO_TCP, name).unwrap_or(default) as u32;
     let keepalive = if socket.tag.has(Flags::KEEP_ALIVE) { KEEPALIVE.map(option) } else { [0; 3] };
-    relay::tell_timeouts(socket.network(), flow, Timeouts { keepalive, user_timeout: option((TCP_USER_TIMEOUT, 0)) });
+    let congestion =
+        socket.in_extended(|extended| extended.get(Key::option(IPPROTO_TCP, TCP_CONGESTION)).map(Congestion::named));
+    relay::tune(socket.network(), flow, Tuning { keepalive, user_timeout: option((TCP_USER_TIMEOUT, 0)), congestion });
 }
