@@ -4,8 +4,8 @@
 # Debian packages: etcd-server etcd-client
 set -eu
 [[ -n ${SOCKET_WRAPPER_LAN:-} ]] || exec swrap run --lan --faults -- "$0"
-work=$(mktemp -d) && cd "$work"
-trap 'jobs -p | xargs -r kill -KILL; wait 2>/dev/null; rm -rf "$work"' EXIT
+# The network's directory ends with the lab, and so does what the servers write there.
+cd "$SOCKET_WRAPPER_DIR"
 
 # await COMMAND...: repeats it until it succeeds, for a minute at most.
 await() {
@@ -13,18 +13,17 @@ await() {
     until "$@"; do ((SECONDS < deadline)) && sleep 0.2 || exit; done
 }
 # ask NODE ARGUMENTS...: runs etcdctl on that machine, where it finds its server on localhost.
-ask() { swrap run --name "$1" -- etcdctl --command-timeout 1s "${@:2}" 2>/dev/null; }
+ask() { swrap exec "$1" -- etcdctl --command-timeout 1s "${@:2}" 2>/dev/null; }
 find_leader() {
     for leader; do
         [[ $(ask "$leader" endpoint status | cut -d , -f 5) == ' true' ]] && return
     done
 }
 
-for n in 1 2 3; do swrap run --host 1$n --name node$n -- true; done
 for n in 1 2 3; do
-    swrap run --name node$n -- etcd --name node$n --listen-peer-urls http://0.0.0.0:2380 \
+    swrap start node$n -- etcd --name node$n --listen-peer-urls http://0.0.0.0:2380 \
         --initial-advertise-peer-urls http://node$n:2380 \
-        --initial-cluster node1=http://node1:2380,node2=http://node2:2380,node3=http://node3:2380 >node$n.log 2>&1 &
+        --initial-cluster node1=http://node1:2380,node2=http://node2:2380,node3=http://node3:2380
 done
 await find_leader node1 node2 node3
 old=$leader

@@ -4,8 +4,8 @@
 # Debian packages: redis-server redis-sentinel
 set -eu
 [[ -n ${SOCKET_WRAPPER_LAN:-} ]] || exec swrap run --lan --faults -- "$0"
-work=$(mktemp -d) && cd "$work"
-trap 'jobs -p | xargs -r kill -KILL; wait 2>/dev/null; rm -rf "$work"' EXIT
+# The network's directory ends with the lab, and so does what the servers write there.
+cd "$SOCKET_WRAPPER_DIR"
 
 # await COMMAND...: repeats it until it succeeds, for a minute at most.
 await() {
@@ -13,19 +13,16 @@ await() {
     until "$@"; do ((SECONDS < deadline)) && sleep 0.2 || exit; done
 }
 # has NAME TEXT ARGUMENTS...: whether what redis-cli says on that machine has the text.
-has() { swrap run --name "$1" -- redis-cli "${@:3}" 2>/dev/null | grep -q "$2"; }
+has() { swrap exec "$1" -- redis-cli "${@:3}" 2>/dev/null | grep -q "$2"; }
 
 redis=(redis-server --protected-mode no --repl-diskless-sync-delay 0)
-swrap run --host 10 --name alpha -- true
-swrap run --host 11 --name beta -- true
-for n in 1 2 3; do swrap run --host 2$n --name watch$n -- true; done
-swrap run --name alpha -- "${redis[@]}" --dbfilename alpha.rdb >alpha.log &
-swrap run --name beta -- "${redis[@]}" --dbfilename beta.rdb --replicaof alpha 6379 >beta.log &
+swrap start alpha -C alpha -- "${redis[@]}"
+swrap start beta -C beta -- "${redis[@]}" --replicaof alpha 6379
 await has beta master_link_status:up info replication
 for n in 1 2 3; do
     printf 'sentinel %s\n' 'resolve-hostnames yes' 'monitor shop alpha 6379 2' 'down-after-milliseconds shop 1000' \
         'failover-timeout shop 5000' >watch$n.conf
-    swrap run --name watch$n -- redis-sentinel watch$n.conf >watch$n.log &
+    swrap start watch$n -- redis-sentinel watch$n.conf
 done
 for n in 1 2 3; do await has watch$n slaves=1,sentinels=3 -p 26379 info sentinel; done
 echo 'alpha is the master, and beta its replica'

@@ -1,6 +1,7 @@
 """A pytest plugin that gives each test a network of its own, in the fixture `network`."""
 
-from .network import Host, Network
-from .process import Process, SwrapError
+from .lab import SwrapError
+from .network import Address, Host, Network
+from .process import Process
 
-__all__ = ["Host", "Network", "Process", "SwrapError"]
+__all__ = ["Address", "Host", "Network", "Process", "SwrapError"]

@@ -2,6 +2,7 @@
 
 import re
 import signal
+import socket
 import sys
 from pathlib import Path
 
@@ -69,10 +70,51 @@ def test_a_program_has_input_environment_output_and_a_status(network):
     assert server.poll() == -signal.SIGKILL
 
 
+def test_a_host_is_paused_cut_off_and_started_again(network):
+    def state():
+        return next(row["state"] for row in network.ps() if row["name"] == "web")
+
+    first = serve(network, "web")
+    network.pause("web")
+    assert state() == "paused" and "timed out" in call(network, "app", "web").stderr
+    network.poweroff("web")
+    assert (state(), first.poll()) == ("off", -signal.SIGKILL)
+    again = network.start("web")
+    network.wait("web:80")
+    network.dns("set", "shop.test", "web")
+    assert again.poll() is None and "greets" in network.exec("app", sys.executable, "-c", CLIENT, "shop.test").stdout
+    assert [event["kind"] for event in network.events() if event["host"] == "web"][:3] == ["start", "pause", "poweroff"]
+
+
+def test_the_test_dials_a_published_port_and_never_the_real_network(network):
+    serve(network, "web")
+    with socket.create_connection(network.publish("web", 80)) as connection:
+        assert connection.recv(99).endswith(b"greets 10.0.0.1")
+    with pytest.raises(SwrapError, match="publish"):
+        socket.create_connection((network.address("web"), 80))
+
+
+def test_a_wider_fixture_has_a_network_whose_faults_a_failure_names(pytester):
+    pytester.makepyfile("""
+        import pytest
+        @pytest.fixture(scope="module")
+        def shared(network_factory):
+            network = network_factory()
+            network.start("db", "sleep", 600)
+            return network
+        def test_passes(shared): assert shared.number("db") == 10
+        def test_fails(shared):
+            with shared.fault("loss 5% --host db --seed 77"): assert False
+    """)
+    result = pytester.runpytest_subprocess()
+    result.assert_outcomes(passed=1, failed=1)
+    result.stdout.fnmatch_lines(["*fault*loss 5% --host db --seed 77", "The last events:", "*db*start*sleep 600"])
+
+
 def test_a_mistake_is_named(network):
     with pytest.raises(SwrapError, match="'80'"), network.fault("delay 80"):
         pass
-    for host in ("no_name", 255):
+    for host in ("no name", 255):
         with pytest.raises(SwrapError, match=str(host)):
             network.start(host, "true")
     network.start("web", "no-such-server")

@@ -53,7 +53,10 @@ bodies! { Lan:
     fn the_files_of_proc_net_describe_the_host() {
         let addresses = ["00000000000000000000000000000001 01 80 10 80 lo", "fd000000000000000000000053575f01 02 40 00 80 eth0"];
         assert_eq!(lines_of(c"/proc/net/if_inet6"), addresses);
-        assert_eq!(lines_of(c"/proc/self/net/route")[1..], ["eth0 0000000A 00000000 0001 0 0 0 000000FF 0 0 0"]);
+        assert_eq!(lines_of(c"/proc/self/net/route")[1..], [
+            "eth0 00000000 0100000A 0003 0 0 0 00000000 0 0 0",
+            "eth0 0000000A 00000000 0001 0 0 0 000000FF 0 0 0"
+        ]);
         assert!(lines_of(c"/proc/net/dev")[3].starts_with("eth0: 0"));
         let _server = listener("127.0.0.1:7");
         assert!(lines_of(c"/proc/net/tcp")[1].starts_with("0: 0100007F:0007 00000000:0000 0A"));
@@ -98,7 +101,7 @@ bodies! { Lan:
         assert_eq!([resolve("DB"), resolve("host10")], [["10.53.57.10", "fd00::5357:5f0a"]; 2]);
         assert_eq!([name_of("10.53.57.10:0"), name_of("[fd00::5357:5f0b]:0")], ["db", "host11"]);
         assert!(resolve("nobody.example").is_empty());
-        for name in ["DB", "host10", "a_b", "-a", "10.0.0.1", "localhost"] {
+        for name in ["DB", "host10", "a b", "-a", "10.0.0.1", "localhost"] {
             let refused = Command::new(swrap()).args(["run", "--host", "11", "--name", name, "true"]).output().unwrap();
             assert!(refused.status.code() == Some(2) && String::from_utf8(refused.stderr).unwrap().contains(name));
         }

@@ -1,5 +1,6 @@
 //! Faults on real sockets, and a relay that is misused or killed.
 
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 
 use libc::*;
@@ -68,6 +69,55 @@ bodies! { Relayed:
         assert_eq!((spared.0.write(b"x"), spared.1.read(1)), (Ok(1), Ok(b"x".into())));
     }
 
+    fn a_stream_that_a_reset_has_cut_ends_in_an_error_through_every_call() {
+        command("fault reset --after 1000 --from 10");
+        let by_read = |client: &Sock| client.read(9000).map(|bytes| bytes.len());
+        let by_splice = |client: &Sock| {
+            let (_reader, writer) = std::io::pipe().unwrap();
+            let null = std::ptr::null_mut();
+            // SAFETY: there are no offsets.
+            let len = unsafe { splice(client.fd(), null, writer.as_raw_fd(), null, 9000, 0) };
+            usize::try_from(len).map_err(|_| std::io::Error::last_os_error().raw_os_error().unwrap())
+        };
+        let by_stdio = |client: &Sock| {
+            // SAFETY: the stream has its own descriptor, and the buffer has the room.
+            unsafe {
+                let (stream, mut room) = (fdopen(dup(client.fd()), c"r".as_ptr()), [0_u8; 1000]);
+                setvbuf(stream, std::ptr::null_mut(), _IONBF, 0);
+                let len = fread(room.as_mut_ptr().cast(), 1, room.len(), stream);
+                let errno = std::io::Error::last_os_error().raw_os_error().unwrap();
+                if ferror(stream) == 0 { Ok(len) } else { Err(errno) }
+            }
+        };
+        for (port, take) in [(7, &by_read as &dyn Fn(&Sock) -> Result<usize, i32>), (8, &by_splice), (9, &by_stdio)] {
+            let (client, server) = link(&format!("127.0.0.10:{port}"));
+            server.write(&[7; 5000]).unwrap();
+            let _ = server.shutdown(SHUT_WR);
+            client.poll(POLLRDHUP, -1);
+            assert_eq!([take(&client), take(&client)], [Ok(1000), Err(ECONNRESET)], "port {port}");
+        }
+    }
+
+    fn a_refusal_comes_back_as_late_as_its_datagram_went() {
+        let [watcher, peeker] = [(); 2].map(|()| udp("127.0.0.20:0"));
+        command("fault delay 300ms --between 10 20");
+        for sender in [&watcher, &peeker] {
+            sender.connect("127.0.0.10:9").unwrap();
+            assert_eq!((sender.send(b"x", 0), sender.poll(POLLIN, 0)), (Ok(1), 0));
+        }
+        assert_eq!(peeker.recv(9, MSG_PEEK), Err(ECONNREFUSED));
+        assert_eq!((watcher.poll(POLLIN, -1), watcher.get(SOL_SOCKET, SO_ERROR)), (POLLERR, Ok(ECONNREFUSED)));
+        assert_eq!([&watcher, &peeker].map(|sender| sender.poll(POLLIN, 0)), [0; 2]);
+    }
+
+    fn a_refusal_that_a_fault_has_delayed_fails_the_connect() {
+        let client = Sock::new(AF_INET, SOCK_STREAM | SOCK_NONBLOCK);
+        command("fault delay 20ms");
+        assert_eq!(client.connect("127.0.0.10:7"), Err(EINPROGRESS));
+        assert_ne!(client.poll(POLLOUT, -1) & POLLERR, 0);
+        assert_eq!((client.get(SOL_SOCKET, SO_ERROR), dial("127.0.0.10:7").err()), (Ok(ECONNREFUSED), Some(ECONNREFUSED)));
+    }
+
     fn a_stalled_connection_holds_up_no_other() {
         let [stalled, other] = ["127.0.0.10:7", "127.0.0.10:8"].map(link);
         while stalled.0.send(&[0; 1 << 16], MSG_DONTWAIT).is_ok() {}
@@ -93,13 +143,9 @@ bodies! { Relayed:
             let line = control_line();
             line.send(request, 0).and_then(|_| line.recv(1000, 0)).unwrap()
         };
-        let unsound = br#"{"command":"Add","with":{"kind":{"Rate":0},"selector":{"span":"All"},"seed":1}}"#;
-        for (request, named) in [(&b"{"[..], "malformed"), (br#"{"command":"Fly"}"#, "Fly"), (unsound, "out of range")] {
-            assert!(String::from_utf8(answer(request)).unwrap().contains(named), "{named}");
-        }
-        assert_eq!([&[b'{'; 100_000][..], &[1], &[9; 99]].map(answer), [[0]; 3]);
+        assert_eq!([&[b'{'; 100_000][..], &[1], &[9; 99]].map(answer), [[0; 5]; 3]);
         for len in 0..300 {
-            assert_eq!(answer(&[vec![random.below(6) as u8], random.bytes(len)].concat()).len(), 1);
+            assert_eq!(answer(&[vec![random.below(10) as u8], random.bytes(len)].concat()).len(), 5);
         }
         assert_eq!((client.write(b"x"), server.read(1), faults().len()), (Ok(1), Ok(b"x".into()), 0));
     }

@@ -97,6 +97,7 @@ impl Direction {
         self.receiver.truncate();
         let receiver = std::mem::take(&mut self.receiver);
         *self = Self { receiver, source: Source::Gone, is_refused: self.is_refused, ..Self::new(self.side) };
+        self.settle();
     }
 
     /// After a change of the faults, no packet takes longer than the new ones would make it.

@@ -122,7 +122,7 @@ impl Services {
     pub fn add(&mut self, service: Service, hosts: &mut Hosts, now: Duration) -> usize {
         let is_same = |unit: &Unit| {
             let old = &unit.service;
-            let is_alike = (&old.command, &old.folder, &old.log) == (&service.command, &service.folder, &service.log);
+            let is_alike = (&old.command, &old.folder) == (&service.command, &service.folder);
             old.host == service.host
                 && old.group == service.group
                 && (old.group.is_some() || is_alike && !unit.is_running())

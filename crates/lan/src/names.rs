@@ -25,14 +25,14 @@ pub fn is_host_name(name: &str) -> bool {
     name.len() <= 64 && is_domain_name(name)
 }
 
-/// As RFC 1123 has it, and with underscores. A number at the end would read as an address.
+/// As RFC 1123 has it, and with underscores. Numbers alone would read as an address.
 pub fn is_domain_name(name: &str) -> bool {
     let is_label = |label: &str| {
         let letters = label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
         letters && (1..64).contains(&label.len()) && !label.starts_with('-') && !label.ends_with('-')
     };
-    let ends_in_word = name.rsplit('.').next().is_some_and(|last| last.bytes().any(|byte| byte.is_ascii_alphabetic()));
-    name.len() <= 253 && name.split('.').all(is_label) && ends_in_word
+    let is_number = |label: &str| label.starts_with("0x") || label.bytes().all(|byte| byte.is_ascii_digit());
+    name.len() <= 253 && name.split('.').all(is_label) && !name.split('.').all(is_number)
 }
 
 impl Names<'_> {

@@ -57,7 +57,7 @@ pub fn has_lans_name() -> bool {
 /// What the lab answers about `topic`. It may write more to `enclosed`.
 fn ask<'a>(topic: Topic, number: u32, body: &[u8], enclosed: Option<Fd>, room: &'a mut [u8]) -> Outcome<&'a [u8]> {
     let (network, host) = lan().ok_or(Stop::PassThrough)?;
-    let len = LAB.ask(network, &Question::new(topic, host, number).encode(), Data::of(body), enclosed, room)?;
+    let len = LAB.ask(network, (&Question::new(topic, host, number).encode(), Data::of(body)), enclosed, room)?;
     let mut answer = Reader(room.get(..len).unwrap_or_default());
     match answer.int().ok_or(ENETDOWN)? {
         0 => Ok(answer.0),

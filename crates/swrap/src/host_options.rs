@@ -15,6 +15,9 @@ pub struct HostOptions {
     /// Join the network in this directory [default: $SOCKET_WRAPPER_DIR, or a fresh one]
     #[arg(long, value_hint = ValueHint::DirPath)]
     pub dir: Option<PathBuf>,
+    /// Make a fresh network, even inside another
+    #[arg(long, conflicts_with = "dir")]
+    pub fresh: bool,
     /// Append the traffic to this pcap file
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub pcap: Option<PathBuf>,

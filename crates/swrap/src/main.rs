@@ -66,7 +66,9 @@ fn act(action: Action) -> Result<()> {
     let output = match action {
         Action::Run { host, lab, command } => return run::run(host, &lab, &command),
         Action::Env { host } => {
-            return Ok(io::stdout().write_all(&settings::Settings::new(&host, Default::default(), false)?.into_shell())?);
+            return Ok(
+                io::stdout().write_all(&settings::Settings::new(&host, Default::default(), false)?.into_shell())?
+            );
         }
         Action::Ls(options) => list_sockets(&options)?,
         Action::Fault { lab, action } => fault::act(&lab.network()?, action)?,

@@ -27,7 +27,7 @@ pub struct Plan {
 impl Plan {
     /// A name that is known stands for its host, if `host` gives none.
     pub fn new(host: &mut HostOptions, options: &LabOptions, command: &OsStr) -> Result<Self> {
-        let joined = settings::directory(host.dir.clone(), libc::W_OK)?;
+        let joined = settings::joined(host)?;
         let lan = options.lan || joined.as_deref().is_some_and(Lan::is_in);
         let is_sealed = is_sealed();
         if let Some(name) = &options.name {

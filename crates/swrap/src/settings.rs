@@ -54,6 +54,11 @@ pub fn directory(given: Option<PathBuf>, mode: i32) -> Result<Option<PathBuf>> {
     })
 }
 
+/// The network that `options` join. `None` if there is to be a fresh one.
+pub fn joined(options: &HostOptions) -> Result<Option<PathBuf>> {
+    if options.fresh { Ok(None) } else { directory(options.dir.clone(), libc::W_OK) }
+}
+
 /// The host that the caller is on.
 pub fn own_host() -> Host {
     env::var_os(DEFAULT_IFACE).and_then(|value| variable::host(value.as_bytes())).unwrap_or(Host::FIRST)
@@ -97,7 +102,7 @@ fn preload(library: &Path) -> OsString {
 impl Settings {
     /// `wanted` is what the network is to get, if it lacks that. `sealed` is about the command.
     pub fn new(options: &HostOptions, wanted: Features, sealed: bool) -> Result<Self> {
-        let joined = directory(options.dir.clone(), libc::W_OK)?;
+        let joined = joined(options)?;
         let lan = wanted.lan || joined.as_deref().is_some_and(Lan::is_in);
         ensure!(
             !lan || options.network != Some(Subnet::Loopback),

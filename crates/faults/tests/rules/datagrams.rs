@@ -3,23 +3,26 @@
 use std::time::Duration;
 
 use faults::fault::{Fault, Kind};
-use faults::post::Post;
+use faults::post::{Passage, Post};
 use faults::selector::Path;
 use testkit::Random;
-use wire::relay::Answer;
 
 use crate::model::*;
 
+const ARRIVES: Passage = Passage::ArrivesNow { is_refused: false };
+
 /// Sends 1,000 numbered datagrams of 1,000 bytes, one each millisecond. Gives the arrivals, with their times.
 fn arrivals(faults: &[Fault], path: Path) -> Vec<(u64, Duration)> {
-    let (mut rules, mut post, mut arrived) = (rules(faults.to_vec()), Post::default(), Vec::new());
+    let (mut rules, mut post, mut arrived) = (rules(faults.to_vec()), Post::<Option<u64>>::default(), Vec::new());
     for number in 0..=1000 {
         let now = if number < 1000 { ms(number) } else { Duration::MAX };
         while let Some(due) = post.next_due().filter(|&due| due <= now) {
-            arrived.push((post.take_due(due).unwrap(), due));
+            arrived.extend(post.take_due(due).unwrap().map(|number| (number, due)));
         }
         rules.expire(now);
-        if number < 1000 && post.offer(&mut rules, path, 1000, now, || number) == Answer::Pass {
+        if number < 1000
+            && post.offer(&mut rules, path, 1000, now, |is_refused| (!is_refused).then_some(number)) == ARRIVES
+        {
             arrived.push((number, now));
         }
     }
@@ -78,4 +81,20 @@ fn faults_of_streams_leave_datagrams_alone() {
     for kind in [Kind::Slice(1), Kind::Reset, Kind::ResetAfter(1)] {
         assert!(numbers(fault(kind)).into_iter().eq(0..1000));
     }
+}
+
+#[test]
+fn a_share_strikes_whole_flows() {
+    let lossy = [Fault { share: Some(0.3), ..fault(Kind::Drop) }];
+    let counts: Vec<_> = (0..100).map(|port| arrivals(&lossy, Path { ports: [port, 80], ..UDP }).len()).collect();
+    assert!(counts.iter().all(|count| [0, 1000].contains(count)));
+    assert!((15..45).contains(&counts.iter().filter(|&&count| count == 0).count()));
+}
+
+#[test]
+fn the_labs_dns_is_struck_only_by_a_fault_on_its_port() {
+    let path = Path { is_labs_dns: true, ports: [40_000, 53], ..UDP };
+    let mut on_port = fault(Kind::Drop);
+    on_port.selector.port = Some(53);
+    assert_eq!([fault(Kind::Drop), on_port].map(|fault| arrivals(&[fault], path).len()), [1000, 0]);
 }

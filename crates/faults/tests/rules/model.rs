@@ -5,21 +5,27 @@ use std::time::Duration;
 
 use faults::fault::{Fault, Kind};
 use faults::rules::{Rules, Subject};
-use faults::selector::{Hosts, Path, Selector, Span};
+use faults::selector::{Hosts, Path, Selector, Span, Traffic};
 use faults::stream::{Next, Stream};
 use faults::{End, Read, Written};
 use testkit::Random;
-use wire::relay::CloseReason;
+use wire::relay::{CloseReason, Congestion};
 
-pub const TCP: Path = Path { tcp: true, hosts: [20, 10], ports: [40_000, 80] };
-pub const UDP: Path = Path { tcp: false, ..TCP };
+pub const TCP: Path = Path { traffic: Traffic::Tcp, is_labs_dns: false, hosts: [20, 10], ports: [40_000, 80] };
+pub const UDP: Path = Path { traffic: Traffic::Udp, ..TCP };
 
 pub fn ms(count: u64) -> Duration {
     Duration::from_millis(count)
 }
 
 pub fn fault(kind: Kind) -> Fault {
-    Fault { kind, selector: Selector::default(), lasts: None, count: None, seed: 1 }
+    Fault { kind, selector: Selector::default(), lasts: None, count: None, share: None, seed: 1 }
+}
+
+/// A fault on what the client sends, or on what the server sends.
+pub fn one_way(side: usize, kind: Kind) -> Fault {
+    let span = Span::OneWay(Some(Hosts([TCP.hosts[side]].into())), None);
+    Fault { selector: Selector { span, ..Selector::default() }, ..fault(kind) }
 }
 
 pub fn delay(time: u64, jitter: u64) -> Kind {
@@ -53,6 +59,7 @@ pub fn any_fault(random: &mut Random) -> Fault {
         selector: Selector { span, ..Selector::default() },
         lasts: random.one_in(2).then(|| ms(random.below(500) as u64)),
         count: random.one_in(5).then_some(1),
+        share: random.one_in(5).then_some(0.5),
         seed: random.word(),
     }
 }
@@ -83,11 +90,11 @@ impl Program {
 
 impl End for Program {
     fn has_news(&self) -> bool {
-        self.has_bytes() || self.has_shut_down && !self.told_of_shutdown
+        !self.is_gone() && (self.unread() > 0 || self.has_shut_down && !self.told_of_shutdown)
     }
 
-    fn has_bytes(&self) -> bool {
-        !self.outbox.is_empty()
+    fn unread(&self) -> usize {
+        self.outbox.len()
     }
 
     fn is_gone(&self) -> bool {
@@ -110,14 +117,17 @@ impl End for Program {
     }
 
     fn write(&mut self, bytes: &[u8], _urgent: bool) -> Written {
-        assert!(!self.at_end && self.close_reason.is_none(), "bytes came after the end");
+        if self.is_gone() {
+            return Written::Deaf;
+        }
+        assert!(!self.at_end, "bytes came after the end");
         let len = bytes.len().min(Self::BUFFER - (self.inbox.len() - self.taken));
         self.inbox.extend(&bytes[..len]);
         Written::Took(len)
     }
 
     fn finish(&mut self) {
-        self.at_end = true;
+        self.at_end |= !self.is_gone();
     }
 
     fn close(&mut self, close_reason: CloseReason) {
@@ -136,7 +146,7 @@ pub struct Link {
 
 impl Link {
     pub fn new(faults: impl IntoIterator<Item = Fault>) -> Self {
-        let (ends, stream) = Default::default();
+        let (ends, stream) = (Default::default(), Stream::new(Congestion::Cubic));
         Self { ends, stream, rules: rules(faults), now: Duration::ZERO, subject: Subject::new(TCP) }
     }
 
@@ -156,6 +166,12 @@ impl Link {
                 _ => return,
             }
         }
+    }
+
+    /// Like `run`, and the clock then stands at `limit`.
+    pub fn run_until(&mut self, limit: Duration) {
+        self.run(limit, [true; 2]);
+        self.now = limit;
     }
 
     pub fn run_out(&mut self) {

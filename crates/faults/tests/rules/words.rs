@@ -9,7 +9,7 @@ use testkit::Random;
 use crate::model::*;
 
 fn hosts(list: &str) -> Result<Hosts, String> {
-    Hosts::parse(list, |name| (name == "db-1").then_some(7))
+    Hosts::parse(list, |name| Vec::from_iter((name == "db-1").then_some(7)))
 }
 
 #[test]
@@ -72,4 +72,16 @@ fn each_selector_matches_its_directions() {
     let web = Selector { port: Some(80), tcp: Some(true), ..Selector::default() };
     let paths = [TCP, TCP.of_side(1), UDP, Path { ports: [1, 2], ..TCP }];
     assert_eq!(paths.map(|path| web.direction(path)), [Some(0), Some(1), None, None]);
+}
+
+#[test]
+fn a_value_may_come_as_two_words() {
+    let joined = |line: &str| faults::value::join_units(line.split(' ').map(String::from)).join(" ");
+    assert_eq!(joined("delay 200 ms --for=1.5 s --share 5 % --host 10"), "delay 200ms --for=1.5s --share 5% --host 10");
+    assert_eq!(joined("rate 64 kB/s --between 10 m --port 80 db"), "rate 64kB/s --between 10 m --port 80 db");
+    assert!(
+        ["1M", "1 M", "1h2M"]
+            .iter()
+            .all(|word| faults::value::duration(word).is_err_and(|why| why.contains("ambiguous")))
+    );
 }

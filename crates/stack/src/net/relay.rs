@@ -91,7 +91,11 @@ fn request(network: Network, topic: Topic, header: Header, target: Option<&Bindi
 fn ask(service: &Service, network: Network, request: &Request, payload: Data<'_>) -> Result<(Answer, u32)> {
     let mut reply = [0; 5];
     let enclosed = (request.topic == Topic::Dial).then_some(network.fd);
-    service.ask(network, &request.encode(), payload, enclosed, &mut reply)?;
+    match service.ask_quietly(network, (&request.encode(), payload), enclosed, &mut reply) {
+        // The relay has just ended in order. It has left close flags for the connections that it cut.
+        Err(_) if service.file == CONTROL && enclosed.is_none() && !is_on(network) => return Ok((Answer::Pass, 0)),
+        outcome => outcome.map_err(|errno| service.blame(network, errno))?,
+    };
     let mut fields = Reader(&reply);
     fields.u8().map(Answer::decode).filter(|&answer| answer != Answer::Failed).zip(fields.u32()).ok_or(ENOBUFS)
 }
@@ -144,8 +148,7 @@ pub fn unacknowledged(network: Network, topic: Topic, flow: Flow) -> Option<usiz
 pub fn close_reason(network: Network, flow: Flow) -> CloseReason {
     match ask_about(network, Topic::CloseReason, flow) {
         Ok((Answer::Ended(close_reason), _)) => close_reason,
-        // The relay has just ended, and has left close flags for the connections that it cut.
-        Err(_) if !is_on(network) => CloseReason::Closed,
-        _ => CloseReason::Reset,
+        Ok(_) => CloseReason::Closed,
+        Err(_) => CloseReason::Reset,
     }
 }

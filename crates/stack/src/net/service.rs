@@ -24,12 +24,22 @@ const WAIT: Duration = Duration::from_millis(500);
 
 impl Service {
     /// Sends `head` and `body` as one message, and gives the length of the answer. `ENETDOWN` if there is none.
-    #[cold]
     pub fn ask(
         &self,
         network: Network,
-        head: &[u8],
-        body: Data<'_>,
+        message: (&[u8], Data<'_>),
+        enclosed: Option<Fd>,
+        answer: &mut [u8],
+    ) -> Result<usize> {
+        self.ask_quietly(network, message, enclosed, answer).map_err(|errno| self.blame(network, errno))
+    }
+
+    /// Like `ask`, but it gives the cause of a failure and writes no error line.
+    #[cold]
+    pub fn ask_quietly(
+        &self,
+        network: Network,
+        (head, body): (&[u8], Data<'_>),
         enclosed: Option<Fd>,
         answer: &mut [u8],
     ) -> Result<usize> {
@@ -45,7 +55,7 @@ impl Service {
             start.copy_from_slice(head);
             body.copy_to(rest);
             let exchange = || self.exchange(network, message, enclosed, answer);
-            limits::despite(enclosed, exchange).map_err(|errno| self.blame(network, errno))
+            limits::despite(enclosed, exchange)
         })
     }
 
@@ -59,7 +69,7 @@ impl Service {
             .retry(Backoff::TIMEOUT, || network.directory().reach(line, self.file.as_bytes(), socket::connect))
     }
 
-    fn blame(&self, network: Network, errno: Errno) -> Errno {
+    pub fn blame(&self, network: Network, errno: Errno) -> Errno {
         network.settings.directory.report(format_args!("{} does not answer at {}: {errno}", self.title, self.file));
         if errno == EMFILE { errno } else { ENETDOWN }
     }

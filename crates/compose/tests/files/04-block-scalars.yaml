@@ -1,0 +1,12 @@
+services:
+  folded:
+    command: >
+      server --one
+      --two 2
+  literal:
+    command:
+      - sh
+      - -c
+      - |
+        echo one
+        echo two
