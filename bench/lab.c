@@ -3,11 +3,15 @@
  *   lab bulk PORT | lab round PORT COUNT   nanoseconds for 64 KiB, or the median for a 64-byte round trip, to a server
  *                                          at 127.0.0.10:7000. PORT is that or a proxy's.
  *   lab rate BYTES                         the bits per second at which so many arrive
- *   lab idle COUNT                         the parent's KiB for each idle connection, and nanoseconds for an event
- *   lab flood COMMAND                      the parent's KiB after sending for a second, and after three more
+ *   lab idle COUNT                         the lab's KiB for each idle connection, and nanoseconds for an event
+ *   lab crowd COUNT                        the median round trip while so many connects wait behind a full backlog
+ *   lab flood COMMAND                      the lab's KiB after sending for a second, and after three more
+ *   lab open COUNT                         nanoseconds to open and close a file
  *   lab hosts COUNT SWRAP                  nanoseconds to start each of so many hosts that listen */
 #define _GNU_SOURCE
 #include <arpa/inet.h>
+#include <errno.h>
+#include <fcntl.h>
 #include <netinet/tcp.h>
 #include <signal.h>
 #include <stdio.h>
@@ -90,10 +94,15 @@ static double round_trip(int port, int count) {
     return times[count / 2];
 }
 
-static double parents_memory(void) {
+/* The lab's process is the first child of our parent, which is `swrap run`. */
+static double memory_of_lab(void) {
     char line[256];
     double size = -1;
-    snprintf(line, sizeof line, "/proc/%d/status", getppid());
+    int lab;
+    snprintf(line, sizeof line, "/proc/%d/task/%d/children", getppid(), getppid());
+    FILE *children = fopen(line, "r");
+    MUST(children && fscanf(children, "%d", &lab) == 1 && lab != getpid() && fclose(children) == 0);
+    snprintf(line, sizeof line, "/proc/%d/status", lab);
     FILE *status = fopen(line, "r");
     while (fgets(line, sizeof line, status) && sscanf(line, "RssAnon: %lf", &size) != 1) {}
     MUST(size > 0 && fclose(status) == 0);
@@ -102,7 +111,7 @@ static double parents_memory(void) {
 
 static void idle(int count) {
     int server = listener("127.0.0.10", 7000), (*ends)[2] = calloc(count, sizeof *ends);
-    double before = parents_memory(), start = 0;
+    double before = memory_of_lab(), start = 0;
     for (int i = 0; i < count; i++) ends[i][0] = dial(7000), ends[i][1] = accept(server, NULL, NULL);
     /* Each carries something once. Then one is timed, while the others are idle. */
     for (int i = 0; i < count + 20000; i++) {
@@ -110,7 +119,23 @@ static void idle(int count) {
         int *pair = ends[i < count ? i : 0];
         MUST(write(pair[0], block, 64) == 64 && read(pair[1], block, 64) == 64);
     }
-    printf("%f %f\n", (parents_memory() - before) / count, (now() - start) / 20000);
+    printf("%f %f\n", (memory_of_lab() - before) / count, (now() - start) / 20000);
+}
+
+static double beside_crowd(int count) {
+    struct sockaddr_in to = place("127.0.0.10", 7002);
+    listener("127.0.0.10", 7002);
+    for (int i = 0; i < count; i++) {
+        int fd = socket(AF_INET, SOCK_STREAM | SOCK_NONBLOCK, 0);
+        MUST(connect(fd, (void *)&to, sizeof to) == 0 || errno == EINPROGRESS);
+    }
+    return round_trip(7000, 50000);
+}
+
+static double open_many(int count) {
+    double start = now();
+    for (int i = 0; i < count; i++) MUST(close(open("/etc/passwd", O_RDONLY)) == 0);
+    return (now() - start) / count;
 }
 
 /* The connection is made before the fault, which `command` sets. */
@@ -123,7 +148,7 @@ static void flood(const char *command) {
             send(stream, block, sizeof block, MSG_DONTWAIT);
             MUST(sendto(datagrams, block, 1400, 0, (void *)&to, sizeof to) == 1400);
         }
-        printf("%f ", parents_memory());
+        printf("%f ", memory_of_lab());
     }
 }
 
@@ -156,6 +181,8 @@ int main(int count, char **words) {
     else if (!strcmp(mode, "round") && count == 4) printf("%f\n", round_trip(number, atoi(words[3])));
     else if (!strcmp(mode, "rate")) printf("%f\n", 8e9 * number / transfer(7000, number));
     else if (!strcmp(mode, "idle")) idle(number);
+    else if (!strcmp(mode, "crowd")) printf("%f\n", beside_crowd(number));
+    else if (!strcmp(mode, "open")) printf("%f\n", open_many(number));
     else if (!strcmp(mode, "flood") && count == 3) flood(words[2]);
     else if (!strcmp(mode, "hosts") && count == 4) printf("%f\n", start_many(number, words[3], words[0]));
     else if (!strcmp(mode, "listen")) stand_by(80, 1);
