@@ -75,8 +75,8 @@ pub fn show_duration(time: Duration) -> String {
         0 if nanoseconds < 1e3 => format!("{nanoseconds}ns"),
         0 if nanoseconds < 1e6 => format!("{}µs", nanoseconds / 1e3),
         0 => format!("{}ms", nanoseconds / 1e6),
-        ..60 => format!("{seconds}s"),
-        whole @ ..3600 => format!("{}m{seconds}s", whole / 60),
+        1..60 => format!("{seconds}s"),
+        whole @ 60..3600 => format!("{}m{seconds}s", whole / 60),
         whole => format!("{}h{}m{seconds}s", whole / 3600, whole / 60 % 60),
     }
 }

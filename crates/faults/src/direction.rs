@@ -163,9 +163,9 @@ impl Direction {
     /// One step on a link without faults, where bytes arrive and are acknowledged at once. Tells whether to go on.
     fn copy(&mut self, (from, to): (&mut impl End, &mut impl End), link: &mut Link<'_>, scratch: &mut [u8]) -> bool {
         let has_news = self.has_news(from);
-        let goes_on = has_news && self.receiver.is_empty();
+        let goes_on = has_news && self.receiver.has_room();
         if goes_on {
-            let may_pass = link.outlooks[self.side].slice.is_none();
+            let may_pass = self.receiver.is_empty() && link.outlooks[self.side].slice.is_none();
             self.read(from, link, scratch, |receiver, bytes| if may_pass { receiver.pass(to, bytes) } else { bytes });
         }
         self.settle();

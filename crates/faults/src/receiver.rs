@@ -56,6 +56,11 @@ impl Receiver {
         self.bytes.is_empty()
     }
 
+    /// A few hundred small writes fill a Unix socket. TCP would acknowledge more, so those wait here.
+    pub fn has_room(&self) -> bool {
+        (self.bytes.len() as u64) < FIRST_WINDOW
+    }
+
     /// Whether it holds any of the program's own bytes.
     pub fn holds_bytes(&self) -> bool {
         self.bytes.len() > self.signals.len()

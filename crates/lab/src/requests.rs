@@ -87,7 +87,8 @@ impl Lab {
                     .remove(&name)
                     .then_some(())
                     .ok_or_else(|| format!("{name} has no records to remove"))?;
-                value(self.hosts.events.add(None, Kind::Dns { name, kind: None, values: Vec::new() }))
+                self.hosts.events.add(None, Kind::Dns { name, kind: None, values: Vec::new() });
+                value(())
             }
             Request::Records => value(lan(&mut self.lan)?.zone.entries()),
             Request::Flush | Request::Down | Request::Act(_) => Ok(Value::Null),
@@ -272,7 +273,8 @@ impl Lab {
         self.ports
             .forward(port, host, &self.directory)
             .map_err(|error| format!("cannot forward port {}: {error}", port.port))?;
-        value(self.hosts.record(port.host, Kind::Forward { port: port.port, address: port.real.to_string() }))
+        self.hosts.record(port.host, Kind::Forward { port: port.port, address: port.real.to_string() });
+        value(())
     }
 
     fn set_records(&mut self, name: &str, kind: Option<String>, values: Vec<String>) -> Reply {
@@ -282,6 +284,7 @@ impl Lab {
             Some(kind) => zone.set_records(name, &kind, values),
             None => zone.set_hosts(name, values.iter().map(host).collect::<Result<_, _>>()?),
         }?;
-        value(self.hosts.events.add(None, Kind::Dns { name: entry.name, kind: entry.kind, values: entry.values }))
+        self.hosts.events.add(None, Kind::Dns { name: entry.name, kind: entry.kind, values: entry.values });
+        value(())
     }
 }

@@ -267,7 +267,10 @@ impl Lan {
         }
         match socket.receive(room, 0)? {
             0 => Err(ErrorKind::UnexpectedEof.into()),
-            len => Ok(bytes.extend(&room[..len])),
+            len => {
+                bytes.extend(&room[..len]);
+                Ok(())
+            }
         }
     }
 

@@ -39,7 +39,7 @@ pub fn write_proc_net(network: PathBuf, (host, all): (Host, Interfaces), name: S
 
 /// Serves a `NETLINK_SOCK_DIAG` socket for as long as it is open.
 pub fn serve_diag(network: PathBuf, mut question: Question, caller: Socket) {
-    let mut converse = move || -> Option<()> {
+    let converse = move || -> Option<()> {
         let room = &mut vec![0; LONGEST_REQUEST];
         rustix::io::ioctl_fionbio(&caller, false).ok()?;
         loop {
@@ -62,5 +62,5 @@ pub fn serve_diag(network: PathBuf, mut question: Question, caller: Socket) {
             answers.try_for_each(|answer| caller.send(&answer, 0).map(drop)).ok()?;
         }
     };
-    let _ = thread::Builder::new().spawn(move || converse());
+    let _ = thread::Builder::new().spawn(converse);
 }

@@ -161,7 +161,10 @@ impl Instance<'_> {
             )
         };
         let choices = port.published.clone().unwrap_or(0..=0);
-        let real = choices.fold(Err(anyhow!("no port")), |outcome, real| outcome.or_else(|_| attempt(real)));
+        let mut real = Err(anyhow!("no port"));
+        for choice in choices {
+            real = real.or_else(|_| attempt(choice));
+        }
         let real = real.map_err(|why| port.place.error(format!("{}: {why}", self.name)))?;
         if port.published.as_ref().is_none_or(|ports| ports.len() > 1 || ports.contains(&0)) {
             eprintln!("swrap: {}:{} is published at {real}", self.name, port.target);

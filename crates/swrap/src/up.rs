@@ -87,7 +87,12 @@ impl Session {
         command.arg0("swrap").args(["run", "--host", "1", "--dir"]).arg(&self.network).arg("--").args(words);
         command.env_clear().envs(settings::portable_environment());
         // SAFETY: the hook is async-signal-safe.
-        unsafe { command.pre_exec(move || Ok(parent::set_signal_mask(&mask))) };
+        unsafe {
+            command.pre_exec(move || {
+                parent::set_signal_mask(&mask);
+                Ok(())
+            })
+        };
         parent::supervise(command, &mut self.owned, Into::into)
     }
 

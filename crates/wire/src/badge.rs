@@ -14,7 +14,7 @@ const HIGH_BIT: u64 = 1 << 47;
 
 impl LabId {
     pub fn new(random: u64) -> Self {
-        Self(random % HIGH_BIT | HIGH_BIT)
+        Self((random % HIGH_BIT) | HIGH_BIT)
     }
 
     pub fn parse(text: &[u8]) -> Option<Self> {
