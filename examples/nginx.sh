@@ -19,7 +19,8 @@ http {
     }
 }
 END
-swrap start app -- python3 -m http.server 80
+# The name has an address of each family, and nginx uses both.
+swrap start app -- python3 -m http.server 80 --bind ::
 swrap start web -- nginx -e stderr -p "$PWD" -c nginx.conf
 swrap wait app:80 web:80
 

@@ -1,7 +1,7 @@
 //! The verbs that signal hosts' processes and then wait for the effect. A process may fork meanwhile, so each looks again
 //! until it finds nothing left to do.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
 
 use libc::{SIGCONT, SIGKILL, SIGSTOP};
@@ -19,11 +19,12 @@ const TIME_TO_DIE: Duration = Duration::from_secs(30);
 const TIME_TO_STOP: Duration = Duration::from_millis(500);
 
 /// How a host's processes are asked to end.
-#[derive(Clone, Copy)]
 pub struct Notice {
     pub signal: i32,
     /// After this they are killed.
     pub grace: Duration,
+    /// The hosts whose services depend on this one's. If the same job ends those, they go first.
+    pub dependents: Vec<u8>,
 }
 
 pub struct Job {
@@ -36,11 +37,14 @@ pub struct Job {
     begun: Duration,
     pause: Duration,
     told: HashSet<u32>,
+    /// When each host's turn to end came, counted from `begun`.
+    turns: HashMap<u8, Duration>,
 }
 
 impl Job {
     pub fn new(verb: Verb, hosts: BTreeMap<u8, Notice>, now: Duration) -> Self {
-        Self { verb, hosts, caller: None, spared: None, due: now, begun: now, pause: FIRST_PAUSE, told: HashSet::new() }
+        let (told, turns) = Default::default();
+        Self { verb, hosts, caller: None, spared: None, due: now, begun: now, pause: FIRST_PAUSE, told, turns }
     }
 
     fn members<'a>(&'a self, hosts: &'a Hosts) -> impl Iterator<Item = Member> + 'a {
@@ -67,9 +71,11 @@ impl Job {
         let alive: Vec<_> = self.members(hosts).map(|member| (member.process.pid, member.host)).collect();
         // What a process starts while it shuts down is left alone for as long as that process lives.
         let busy: HashSet<_> = alive.iter().filter(|(pid, _)| self.told.contains(pid)).map(|&(_, host)| host).collect();
+        self.give_turns(&alive.iter().map(|&(_, host)| host).collect(), elapsed);
         let mut told = Vec::new();
         for member in self.members(hosts).take(alive.len()) {
-            let Notice { signal, grace } = self.hosts[&member.host];
+            let Some(elapsed) = self.turns.get(&member.host).map(|&turn| elapsed - turn) else { continue };
+            let Notice { signal, grace, .. } = self.hosts[&member.host];
             if elapsed > grace + TIME_TO_DIE {
                 return Err(format!("{} ({}) does not die", member.process.name, member.process.pid));
             } else if elapsed >= grace {
@@ -81,6 +87,15 @@ impl Job {
         }
         self.told.extend(told);
         Ok(alive.is_empty())
+    }
+
+    fn give_turns(&mut self, alive: &HashSet<u8>, elapsed: Duration) {
+        let is_needed = |host: &u8| self.hosts[host].dependents.iter().any(|dependent| alive.contains(dependent));
+        // Several compose files in one lab can form a cycle, in which nobody would go first.
+        let keeps_order = matches!(self.verb, Verb::Stop | Verb::Restart) && !alive.iter().all(is_needed);
+        for &host in alive.iter().filter(|host| !(keeps_order && is_needed(host))) {
+            self.turns.entry(host).or_insert(elapsed);
+        }
     }
 
     fn stop_all(&mut self, hosts: &Hosts, elapsed: Duration) -> Result<bool, String> {

@@ -193,7 +193,8 @@ impl Lab {
         let notice = |host| {
             let service = self.services.latest(host);
             let grace = grace.or(service.and_then(|it| it.stop_grace)).unwrap_or(USUAL_GRACE);
-            (host, Notice { signal: service.and_then(|it| it.stop_signal).unwrap_or(libc::SIGTERM), grace })
+            let signal = service.and_then(|it| it.stop_signal).unwrap_or(libc::SIGTERM);
+            (host, Notice { signal, grace, dependents: self.services.dependents(host) })
         };
         hosts.map(notice).collect()
     }

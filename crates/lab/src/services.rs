@@ -114,6 +114,13 @@ impl Services {
         self.of_host(host).last().map(|unit| &unit.service)
     }
 
+    /// The other hosts whose services depend on this one's.
+    pub fn dependents(&self, host: u8) -> Vec<u8> {
+        let Some(group) = self.of_host(host).find_map(|unit| unit.service.group.as_ref()) else { return Vec::new() };
+        let services = self.units.iter().map(|unit| &unit.service);
+        services.filter(|it| it.depends_on.iter().any(|need| need.group == *group)).map(|it| it.host).collect()
+    }
+
     pub fn variables(&self, host: u8) -> BTreeMap<String, String> {
         self.of_host(host).flat_map(|unit| unit.service.variables.clone()).collect()
     }

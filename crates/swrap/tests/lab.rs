@@ -333,3 +333,17 @@ fn a_stored_events_file_is_listed_and_drawn() {
     );
     assert!(!page.contains("<b>server") && !page.contains("<script"));
 }
+
+#[test]
+fn a_service_outlives_those_that_depend_on_it() {
+    let service = |name: &str, pause: f32, needs: &str| {
+        let script = format!("trap 'sleep {pause}; echo {name} >>ended; exit' TERM; touch {name}; sleep 99 & wait");
+        let check = format!("{{test: test -e {name}}}");
+        format!(
+            "  {name}: {{command: [sh, -c, {script:?}], working_dir: ., healthcheck: {check}, depends_on: [{needs}]}}\n"
+        )
+    };
+    let services = service("db", 0.0, "") + &service("app", 0.2, "db") + &service("web", 0.4, "app");
+    let Some(project) = Project::new(&format!("services:\n{services}")) else { return };
+    assert_eq!(project.run("swrap up -- true; cat ended"), "web\napp\ndb");
+}
