@@ -12,7 +12,7 @@ cat >nginx.conf <<'END'
 master_process off; pid nginx.pid; events {}
 http {
     access_log off;
-    client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .; scgi_temp_path .;
+    client_body_temp_path temp; proxy_temp_path temp; fastcgi_temp_path temp; uwsgi_temp_path temp; scgi_temp_path temp;
     server {
         listen 80;
         location / { proxy_pass http://app; proxy_connect_timeout 1s; proxy_read_timeout 1s; }

@@ -51,6 +51,10 @@ pub fn default_files(environment: &Variables) -> Result<Vec<PathBuf>> {
 }
 
 pub fn load(options: &Options) -> Result<Project> {
+    read(options).map_err(text::blame_invisible)
+}
+
+fn read(options: &Options) -> Result<Project> {
     let first = options.files.first().map_or(Path::new("compose.yaml"), |file| file);
     let beside = first.parent().unwrap_or(Path::new(""));
     let folder = path::absolute(beside.join(".")).map_err(|error| Place::of(first).error(error))?;

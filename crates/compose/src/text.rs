@@ -78,3 +78,18 @@ pub fn read(path: &Path) -> Result<String> {
     }
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
+
+/// Text that was pasted from a page may have a no-break space after a key, which nobody can see. YAML then stumbles on
+/// that line or on one next to it.
+pub fn blame_invisible(error: Error) -> Error {
+    let path = Path::new(&*error.place.file);
+    // A pipe cannot be read again.
+    let text = path.is_file().then(|| read(path).ok()).flatten().unwrap_or_default();
+    let is_near = |number: usize| number.abs_diff(error.place.line) <= 1;
+    match text.lines().zip(1..).find(|&(line, number)| is_near(number) && line.contains(":\u{a0}")) {
+        Some((_, number)) => {
+            error.place.error(format!("{}; line {number} has a no-break space after a colon", error.cause))
+        }
+        None => error,
+    }
+}

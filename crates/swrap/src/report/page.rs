@@ -116,7 +116,11 @@ fn summary(run: &Run) -> String {
         (sum(|talk| talk.broken), "reset or timed out"),
         (run.datagrams, "datagrams"),
     ];
-    figures.map(|(count, what)| format!("<li><b>{count}</b> {what}</li>")).concat()
+    let item = |(count, what): (u64, &str)| {
+        let what = what.strip_suffix('s').filter(|_| count == 1).unwrap_or(what);
+        format!("<li><b>{count}</b> {what}</li>")
+    };
+    figures.map(item).concat()
 }
 
 pub fn page(run: &Run, logs: &[LogFiles]) -> String {

@@ -81,7 +81,7 @@ impl Canvas {
             if lane == MOST_LANES {
                 continue;
             }
-            let label = shortened(&format!("{} {}", fault.id, fault.words), (WIDTH - x - 4.0).min(width.max(250.0)));
+            let label = shortened(&format!("{}: {}", fault.id, fault.words), (WIDTH - x - 4.0).min(width.max(250.0)));
             free_from.resize(free_from.len().max(lane + 1), 0.0);
             free_from[lane] = x + width.max(label.chars().count() as f64 * LETTER + 10.0);
             let y = AXIS + lane as f64 * LANE;
