@@ -92,6 +92,22 @@ bodies! { Lan:
         }
     }
 
+    fn a_datagram_to_a_group_keeps_to_its_scope() {
+        become_host(10);
+        let member = udp("[::]:7");
+        for group in ["ff01::99", "ff02::99"] {
+            let group = group.parse::<std::net::Ipv6Addr>().unwrap().octets();
+            member.set_raw(IPPROTO_IPV6, IPV6_ADD_MEMBERSHIP, &[&group[..], &2_u32.to_ne_bytes()].concat()).unwrap();
+        }
+        become_host(11);
+        let (sender, on) = (udp("[::]:0"), |group, link: u32| [&encode(group)[..24], &link.to_ne_bytes()].concat());
+        assert_eq!(sender.send_to_raw(b"lo", 0, &on("[ff02::99]:7", 1)), Err(ENETUNREACH));
+        assert_eq!(sender.connect_raw(&on("[ff02::99]:7", 1)), Err(ENETUNREACH));
+        assert_eq!(sender.send_to_raw(b"interface", 0, &on("[ff01::99]:7", 2)), Ok(9));
+        assert_eq!(sender.send_to_raw(b"link", 0, &on("[ff02::99]:7", 2)), Ok(4));
+        assert_eq!(member.read(99), Ok(b"link".into()));
+    }
+
     fn a_socket_that_is_tied_to_lo_neither_hears_nor_reaches_other_hosts() {
         let tied = || {
             let socket = Sock::new(AF_INET, SOCK_STREAM);

@@ -36,6 +36,22 @@ pub fn read(bytes: &[u8], family: Family) -> Option<Address> {
     Some(Address { ip, port })
 }
 
+/// The interface that an IPv6 address names, or 0.
+pub fn scope_id(bytes: &[u8]) -> u32 {
+    bytes.get(24..).and_then(|rest| rest.first_chunk()).map_or(0, |field| u32::from_ne_bytes(*field))
+}
+
+pub const INTERFACE_LOCAL: u8 = 1;
+pub const LINK_LOCAL: u8 = 2;
+
+/// How far traffic to an IPv6 group may go, as its address says.
+pub fn reach_of_group(ip: IpAddr) -> Option<u8> {
+    match ip {
+        IpAddr::V6(ip) if ip.is_multicast() => Some(ip.octets()[1] & 0xf),
+        _ => None,
+    }
+}
+
 /// `address` as a socket of `family` reports it.
 #[inline]
 pub fn write(address: Address, family: Family) -> Sockaddr {

@@ -6,6 +6,7 @@
 use wire::binding::{Reach, Traits};
 use wire::label::{CaptureId, Header};
 use wire::relay::{Answer, Topic};
+use wire::sockaddr::{INTERFACE_LOCAL, reach_of_group};
 use wire::{Address, Binding, Family, Flow, Name, Place, Protocol, Scope};
 
 use super::directory::Access;
@@ -95,7 +96,9 @@ impl Sender {
             Scope::Multicast => find::for_each_joined(network, flow, |binding| {
                 let [over_v4, over_v6] = self.loops;
                 let loops = if flow.to.ip.is_ipv4() { over_v4 } else { over_v6 };
-                if loops || binding.host(network.subnet) != Some(network.settings.host) {
+                let leaves = !network.is_lan() || reach_of_group(flow.to.ip) != Some(INTERFACE_LOCAL);
+                let is_own = binding.host(network.subnet) == Some(network.settings.host);
+                if is_own && loops || !is_own && leaves {
                     to_binding(binding);
                 }
             }),

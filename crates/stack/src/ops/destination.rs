@@ -3,7 +3,7 @@
 use core::net::IpAddr;
 
 use wire::address::LOOPBACK_V6;
-use wire::sockaddr::{self, AF_INET, AF_INET6};
+use wire::sockaddr::{self, AF_INET, AF_INET6, LINK_LOCAL};
 use wire::tag::{Flags, Kind, Tag};
 use wire::variable::Quirks;
 use wire::{Address, Family, Flow, Name, Scope};
@@ -89,4 +89,11 @@ pub fn route(network: Network, tag: &Tag, name: Option<Name>, bound: IpAddr, mut
 pub fn check_loopback(network: Network, flow: Flow) -> Result<()> {
     let host = network.holder(flow.to.ip).or(network.subnet.owner(flow.to.ip));
     if host == Some(network.settings.host) { Ok(()) } else { Err(ENETUNREACH) }
+}
+
+/// Fails if `given` names a group that reaches no further than a link, on any of a LAN host's links but `eth0`.
+#[cold]
+pub fn check_group_scope(network: Network, group: IpAddr, given: &[u8]) -> Result<()> {
+    let needs_link = network.is_lan() && sockaddr::reach_of_group(group).is_some_and(|reach| reach <= LINK_LOCAL);
+    if needs_link && !matches!(sockaddr::scope_id(given), 0 | 2) { Err(ENETUNREACH) } else { Ok(()) }
 }

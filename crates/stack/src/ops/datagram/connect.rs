@@ -28,6 +28,9 @@ pub fn connect(socket: &mut Socket, given: &[u8]) -> Result<()> {
         // Linux takes a port even if the address turns out to be bad.
         lifecycle::ensure_bound(socket)?;
         let to = to?;
+        if to.ip.is_multicast() {
+            destination::check_group_scope(socket.network(), to.ip, given)?;
+        }
         let outcome = associate(socket, to);
         log!(DEBUG, "connect", "descriptor {} from {} to {to}: {}", socket.fd.0, socket.local(), Shown(&outcome));
         outcome

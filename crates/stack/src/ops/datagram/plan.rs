@@ -72,6 +72,9 @@ fn apply_rules(socket: &Snapshot, message: &Outgoing<'_>) -> Result<Plan> {
     if socket.stays_on_host {
         destination::check_loopback(network, flow)?;
     }
+    if flow.to.ip.is_multicast() {
+        destination::check_group_scope(network, flow.to.ip, message.to.unwrap_or_default())?;
+    }
     let marks = socket.marks(flow.to.family());
     let hops = if flow.to.ip.is_multicast() { marks.multicast_hops } else { marks.hops };
     let mut plan = Plan {
