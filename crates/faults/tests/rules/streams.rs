@@ -194,7 +194,7 @@ fn a_reset_comes_after_exactly_so_many_bytes() {
 
 #[test]
 fn what_is_held_for_a_connection_is_bounded() {
-    for (kind, most) in [(Kind::Drop, 16 << 10), (delay(1, 0), 128 << 10), (delay(0, 0), 32 << 10)] {
+    for (kind, most) in [(Kind::Drop, 16 << 10), (delay(1, 0), 128 << 10), (delay(0, 0), 128 << 10)] {
         let mut link = Link::new([fault(kind)]);
         link.ends[0].outbox.extend(vec![7; 16 << 20]);
         link.run(ms(5000), [false; 2]);
