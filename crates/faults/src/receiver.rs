@@ -27,7 +27,7 @@ pub enum Signal {
 
 #[derive(Default)]
 pub struct Receiver {
-    /// From `delivered` on, whether they have arrived or not.
+    /// The stream's bytes from `delivered` on, whether they have arrived or not.
     bytes: VecDeque<u8>,
     signals: VecDeque<(u64, Signal)>,
     delivered: u64,

@@ -97,7 +97,7 @@ pub enum Kind {
     },
     Connect {
         process: Option<Process>,
-        /// The client's.
+        /// The client's port.
         port: u16,
         to: String,
         outcome: Outcome,

@@ -21,7 +21,7 @@ const TIME_TO_STOP: Duration = Duration::from_millis(500);
 /// How a host's processes are asked to end.
 pub struct Notice {
     pub signal: i32,
-    /// After this they are killed.
+    /// The time after which the processes are killed.
     pub grace: Duration,
     /// The hosts whose services depend on this one's. If the same job ends those, they go first.
     pub dependents: Vec<u8>,

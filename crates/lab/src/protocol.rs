@@ -228,11 +228,11 @@ pub enum Progress {
 pub struct ServiceRow {
     pub id: usize,
     pub host: u8,
-    /// The host's.
+    /// The name of the service's host.
     pub name: String,
-    /// That of its latest start.
+    /// The process of the service's latest start.
     pub pid: Option<u32>,
-    /// Its exit status once it has ended, or the negated number of the signal that ended it.
+    /// The service's exit status once it has ended, or the negated number of the signal that ended it.
     pub status: Option<i32>,
     pub progress: Progress,
 }

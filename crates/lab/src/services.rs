@@ -30,10 +30,10 @@ enum State {
     Running {
         since: Duration,
     },
-    /// It starts again at this time.
+    /// The service starts again at this time.
     Due(Duration),
     Ended,
-    /// It cannot be started, for this reason.
+    /// The service cannot be started, for this reason.
     Broken(String),
 }
 
@@ -45,7 +45,7 @@ struct Unit {
     health: Health,
     /// The restarts in a row after short runs.
     restarts: u32,
-    /// A verb has ended it or is doing so, and no policy starts it again.
+    /// A verb has ended the service or is doing so, and no policy starts it again.
     is_dismissed: bool,
 }
 

@@ -43,7 +43,7 @@ pub struct Options {
 struct Session {
     folder: Folder,
     network: PathBuf,
-    /// It has been started by this process, and perhaps ends with it.
+    /// The lab has been started by this process, and perhaps ends with it.
     is_new: bool,
     owned: Option<Owned>,
 }

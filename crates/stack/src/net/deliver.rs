@@ -22,8 +22,8 @@ use crate::sys::{Result, limits, signal_free};
 
 /// In a header's `capture`, marks an empty datagram that only wakes its receiver to a pending error.
 pub const ERROR_WAKEUP: CaptureId = CaptureId::MAX;
-/// In the same place, marks the relay's word that a datagram to this one's source was refused. It holds the start of that
-/// datagram.
+/// In place of a header's capture id, this marks the relay's notice that a datagram was refused. The notice holds the
+/// start of that datagram.
 pub const REFUSAL: CaptureId = CaptureId::MAX - 1;
 
 /// A socket that sends datagrams.
@@ -35,9 +35,9 @@ pub struct Sender {
     pub capture: CaptureId,
     /// Larger datagrams are not charged to its send buffer, which a deaf receiver would exhaust.
     pub largest_bare: u32,
-    /// It is connected or has an error queue, so a refusal may be an error for it.
+    /// The socket is connected or has an error queue, so a refusal may be an error for it.
     pub hears_refusals: bool,
-    /// Its multicasts reach its own host too, over IPv4 and over IPv6.
+    /// The socket's multicasts reach its own host too, over IPv4 and over IPv6.
     pub loops: [bool; 2],
 }
 
